@@ -1,0 +1,93 @@
+"""Operator-splitting solvers in JAX: compiled, batched and differentiable."""
+
+from jaxsplit import datasets, stopping
+from jaxsplit.core.pytree import static
+from jaxsplit.drivers.harness import ConvergenceWarning
+from jaxsplit.drivers.path import max_weight, path
+from jaxsplit.drivers.solution import Solution, Status
+from jaxsplit.drivers.solve import solve
+from jaxsplit.drivers.sweep import sweep
+from jaxsplit.drivers.unroll import unroll
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.penalties import L0, L1, MCP, SCAD, ElasticNet, LogSum, Penalty
+from jaxsplit.functions.separable import Bounded, Box, SquaredDistance, Zero
+from jaxsplit.functions.smooth import LeastSquares, Logistic, Quadratic, Smooth
+from jaxsplit.functions.structured import GroupL1, L2Ball, Nuclear, SeparableSum
+from jaxsplit.methods.absolute import AbsADMM
+from jaxsplit.methods.admm import ADMM
+from jaxsplit.methods.alm import ALM
+from jaxsplit.methods.base import Method
+from jaxsplit.methods.guarded import GuardedADMM
+from jaxsplit.methods.inexact_alm import InexactALM
+from jaxsplit.methods.linearized import LinearizedADMM
+from jaxsplit.methods.mnorm import MNormADMM
+from jaxsplit.methods.prox_gradient import ProxGradient
+from jaxsplit.methods.regularized import RegularizedADMM
+from jaxsplit.methods.reweighted import ReweightedL1
+from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.build import MatrixFree, Stack, as_operator
+from jaxsplit.operators.diagonal import Diagonal, Identity
+from jaxsplit.operators.imaging import Convolution, FiniteDifference, SubsampledFourier
+from jaxsplit.problems import AbsConstrained, Composite, EqualityConstrained, TwoBlock
+from jaxsplit.state import State
+
+__all__ = [
+    "ADMM",
+    "ALM",
+    "AbsADMM",
+    "AbsConstrained",
+    "Bounded",
+    "Box",
+    "Composite",
+    "ConvergenceWarning",
+    "Convolution",
+    "Diagonal",
+    "ElasticNet",
+    "EqualityConstrained",
+    "FiniteDifference",
+    "Function",
+    "GroupL1",
+    "GuardedADMM",
+    "Identity",
+    "InexactALM",
+    "L0",
+    "L1",
+    "L2Ball",
+    "LeastSquares",
+    "LinearizedADMM",
+    "LogSum",
+    "Logistic",
+    "MCP",
+    "MNormADMM",
+    "MatrixFree",
+    "Method",
+    "Nuclear",
+    "Operator",
+    "Penalty",
+    "ProxGradient",
+    "Quadratic",
+    "RegularizedADMM",
+    "ReweightedL1",
+    "SCAD",
+    "SeparableSum",
+    "Smooth",
+    "Solution",
+    "SquaredDistance",
+    "Stack",
+    "State",
+    "Status",
+    "SubsampledFourier",
+    "TwoBlock",
+    "WorkingSet",
+    "Zero",
+    "as_operator",
+    "datasets",
+    "max_weight",
+    "path",
+    "solve",
+    "static",
+    "stopping",
+    "sweep",
+    "unroll",
+]

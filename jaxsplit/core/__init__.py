@@ -1,0 +1,1 @@
+"""What every layer builds on: pytrees, input checks, arithmetic and backend choices."""

@@ -1,0 +1,84 @@
+"""Give a computed solution the derivative that the implicit function theorem assigns it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsplit.core.numerics import conjugate, max_abs
+
+Z = TypeVar("Z")
+Map = Callable[[Any], Any]
+
+
+class Equations(NamedTuple):
+    """Equations that hold at the solution z, and a way to solve with their Jacobian in z."""
+
+    residual: Callable[[Any, Any], Any]  # (params, z) -> an array or pytree shaped like z
+    invert: Callable[[Map, Any], tuple[Any, Array]]  # (Jacobian or its adjoint, rhs) -> (dz, ok)
+    units: Any = None  # typical sizes of z's leaves, where they differ
+
+
+def root(equations: Callable[[Any, Z], Equations], params: Any, z: Z, trusted: Any = True) -> Z:
+    """`z` itself, differentiable in `params` in any mode and to any order.
+
+    `equations(params, z)` runs only if a derivative is asked for, and may not close over
+    tracers. The derivative is NaN where the linear solve fails or `trusted` is false.
+    """
+    return _root(equations, params, lax.stop_gradient(z), jnp.asarray(trusted))
+
+
+def same_as(compute: Callable[[Any], Z], params: Any, value: Z) -> Z:
+    """`value`, with the derivative of `compute(params)`."""
+    equations = Equations(lambda p, z: z - compute(p), lambda _, rhs: (rhs, jnp.asarray(True)))
+    return root(lambda *_: equations, params, value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(equations: Any, params: Any, z: Any, trusted: Array) -> Any:
+    return z
+
+
+def _root_jvp(equations: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    params, z, trusted = primals
+    residual, invert, units = equations(*lax.stop_gradient((params, z)))
+    z = _root(equations, params, z, trusted)
+
+    def in_units(dz: Any) -> Any:
+        return dz if units is None else jax.tree.map(jnp.multiply, units, dz)
+
+    def solve(jacobian: Map, rhs: Any) -> Any:
+        dz, ok = invert(jacobian, rhs)
+        usable = (ok & trusted) | (max_abs(rhs) == 0)
+        return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), dz)
+
+    def solve_transposed(transpose: Map, rhs: Any) -> Any:
+        return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
+
+    push = _partial_jvp(lambda p: residual(p, z), params, tangents[0])
+    _, jacobian = jax.linearize(lambda point: residual(params, point), z)
+    dz = lax.custom_linear_solve(lambda v: jacobian(in_units(v)), push, solve, solve_transposed)
+    return z, jax.tree.map(jnp.negative, in_units(dz))
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def _partial_jvp(fn: Map, params: Any, tangents: Any) -> Any:
+    """Differentiate in the perturbed leaves alone: a zero tangent for A would be as large as A."""
+    leaves, structure = jax.tree.flatten(params)
+    directions = jax.tree.leaves(tangents)
+    moving = {
+        index: direction
+        for index, direction in enumerate(directions)
+        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        return fn(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

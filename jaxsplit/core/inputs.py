@@ -1,0 +1,82 @@
+"""Turn what users pass into floating-point arrays, or say what is wrong with it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A number, array, nested list or data frame on the way in; a float or JAX array once stored.
+Numeric: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+
+class Requirement(NamedTuple):
+    """An entrywise test that works on NumPy arrays and on tracers, and the words for it."""
+
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+def above(bound: float) -> Requirement:
+    return Requirement(f"finite and greater than {bound:g}", lambda v: (v > bound) & (v < np.inf))
+
+
+FINITE = Requirement("finite: remove or fill its NaN and inf entries", lambda v: abs(v) < np.inf)
+NOT_NAN = Requirement("a number or ±inf, not NaN", lambda v: v == v)
+NONNEGATIVE = Requirement("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
+POSITIVE = Requirement("finite and positive", lambda v: (v > 0) & (v < np.inf))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """A floating-point array; host data stays on the host, where it is cheap to check."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if not isinstance(value, jax.Array):
+        value = _host_array(value, name)
+    if value.size == 0:
+        raise ValueError(f"{name} is empty (shape {value.shape}); pass at least one entry")
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value.astype(float)
+    return value.astype(np.float32) if value.dtype.itemsize < 4 else value
+
+
+def _host_array(value: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+    if hasattr(value, "tocoo"):
+        raise TypeError(f"{name} must be dense here; pass {name}.toarray()")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged; give every row the same length") from None
+    has_text = array.dtype == object and any(isinstance(v, str | bytes) for v in array.flat)
+    if has_text or array.dtype.kind in "SUTMm":
+        raise TypeError(f"{name} holds strings or dates; convert them to numbers")
+    if array.dtype == object:  # a data frame of mixed columns, say
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} has missing or non-numeric entries; fill them or drop their rows"
+            ) from None
+    return array
+
+
+def as_shape(shape: Any, name: str) -> Shape:
+    sides = tuple(np.atleast_1d(shape).tolist())
+    if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
+        raise ValueError(f"{name} must be a tuple of positive integers, got {shape!r}")
+    return sides
+
+
+def check_count(value: Any, name: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a Python integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")

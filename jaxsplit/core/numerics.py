@@ -1,0 +1,108 @@
+"""Arithmetic that stays finite, with finite derivatives, at zero and at extreme scales."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(x: Any) -> float:
+    return float(jnp.finfo(jnp.result_type(x)).eps)
+
+
+def real_scalar(value: Any, like: Array) -> Array:
+    return lax.convert_element_type(value, jnp.finfo(like.dtype).dtype)
+
+
+def squared_abs(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def squared_norm(x: Array) -> Array:
+    return jnp.sum(squared_abs(x))
+
+
+def inner(x: Any, y: Any) -> Array:
+    """The real inner product of two arrays or pytrees; complex numbers count as pairs."""
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    first, *others = (jnp.sum((a.conj() * b).real) for a, b in pairs)
+    return sum(others, first)
+
+
+def max_abs(x: Any) -> Array:
+    first, *others = (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(x))
+    return jnp.max(jnp.stack([first, *others])) if others else first
+
+
+def sqrt(x: Array) -> Array:
+    """The square root, with value and derivative 0 where x ≤ 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def divide(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+    """top / bottom, or `otherwise` where bottom is 0."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def norm(x: Any) -> Array:
+    """The 2-norm, scaled first so that float32 squares neither overflow nor vanish."""
+    largest = lax.stop_gradient(max_abs(x))
+    scaled = scale(divide(1, largest), x)
+    return largest * sqrt(inner(scaled, scaled))
+
+
+def positive_or(value: Any, fallback: Any) -> Array:
+    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def direction(x: Array) -> Array:
+    """x / |x| entrywise, and 0 at 0."""
+    return divide(x, jnp.abs(x)) if jnp.iscomplexobj(x) else jnp.sign(x)
+
+
+def scale(factor: Any, x: T) -> T:
+    return jax.tree.map(lambda leaf: factor * leaf, x)
+
+
+def add_scaled(x: T, factor: Any, y: T) -> T:
+    return jax.tree.map(lambda a, b: a + factor * b, x, y)
+
+
+def conjugate(x: T) -> T:
+    return jax.tree.map(jnp.conj, x)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def next_momentum(alpha: Array) -> tuple[Array, Array]:
+    """Nesterov's sequence: the next α, and the extrapolation weight θ = (α − 1)/α⁺."""
+    following = (1 + jnp.sqrt(1 + 4 * alpha**2)) / 2
+    return following, (alpha - 1) / following
+
+
+def run_if(wanted: Array, compute: Callable[[T], T], value: T) -> T:
+    """`compute(value)` if wanted, else `value`.
+
+    Under vmap, `lax.cond` would always run the branch and copy its matrices for each lane.
+    A loop of at most one turn does neither.
+    """
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute(c[1])), (wanted, value))[1]
+
+
+def unless_mapped(single: Callable[..., T], lane: Callable[..., T]) -> Callable[..., T]:
+    """A function that is `single` when called plainly and `lane` under vmap."""
+    chosen = jax.custom_batching.custom_vmap(single)
+
+    @chosen.def_vmap
+    def _(size: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        result = jax.vmap(lane, in_axes=axes, axis_size=size)(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return chosen

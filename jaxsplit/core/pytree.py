@@ -1,0 +1,201 @@
+"""Frozen dataclasses that are pytrees, and that convert and check their fields when built."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsplit.core.inputs import FINITE, Requirement, as_floats, is_traced
+
+T = TypeVar("T")
+_REQUIRED: Any = dataclasses.MISSING
+
+# Larger data is scanned for NaN only after a solve has met one: a pass over a big matrix
+# would be a noticeable share of a fast solve, and a transfer from an accelerator.
+_SCANNED_AT_ONCE = 1 << 16
+
+
+def static(*, default: Any = _REQUIRED) -> Any:
+    """Declare a field that is a shape or a mode: not a leaf, and changing it recompiles."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def parameter(require: Requirement, *, default: Any = _REQUIRED, scalar: bool = False) -> Any:
+    """A real number or array that takes on the precision of the problem's data."""
+    return dataclasses.field(default=default, metadata={"require": require, "scalar": scalar})
+
+
+def data(require: Requirement = FINITE, *, default: Any = _REQUIRED) -> Any:
+    """An array that helps to set the problem's dtype."""
+    return dataclasses.field(default=default, metadata={"require": require, "data": True})
+
+
+def converted(convert: Callable[[Any, str], Any], *, default: Any = _REQUIRED) -> Any:
+    """A field passed through `convert(value, name)`."""
+    return dataclasses.field(default=default, metadata={"convert": convert})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, parameter, data, converted))
+class Node:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    JAX rebuilds pytrees around tracers and placeholders, so only a direct call of the class
+    converts and checks; unflattening and `replace` do not.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fixed = [f.name for f in fields(cls) if f.metadata.get("static")]
+        leaves = [f.name for f in fields(cls) if f.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            return [vars(node)[n] for n in leaves], tuple(vars(node)[n] for n in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, modes = flatten(node)
+            return list(zip(keys, children, strict=True)), modes
+
+        def unflatten(modes: Any, children: Any) -> Any:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + leaves, (*modes, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        for field in fields(type(self)):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            name = f"{type(self).__name__}: {field.name}"
+            if "convert" in field.metadata:
+                vars(self)[field.name] = field.metadata["convert"](value, name)
+            elif "require" in field.metadata:
+                vars(self)[field.name] = _stored(value, name, field)
+        vars(self).update(self.check() or {})
+
+    def check(self) -> dict[str, Any] | None:
+        """Raise if the fields do not fit together; return any that need a tidier form."""
+        return None
+
+    def holds(self) -> Any:
+        """Whether the conditions that `check` can test only on concrete values are met."""
+        return True
+
+    def precomputed(self) -> Any:
+        """An equivalent node with the work done that a loop should not repeat."""
+        return self
+
+    def opened(self, like: jax.Array) -> Any:
+        """The node with the tracers that its plain functions close over turned into leaves."""
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+@functools.cache
+def fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(cls)
+
+
+def _stored(value: Any, name: str, field: dataclasses.Field[Any]) -> Any:
+    array, is_data = as_floats(value, name), field.metadata.get("data")
+    if field.metadata.get("scalar") and array.ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}; sweep with jax.vmap")
+    if not is_data and jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real")
+    if is_traced(array):
+        return array
+    if not is_data or array.size <= _SCANNED_AT_ONCE:
+        require(array, name, field.metadata["require"])
+    # Python numbers are weakly typed: they never raise the precision of the data they meet.
+    return array.item() if array.ndim == 0 else jnp.asarray(array)
+
+
+def require(value: Any, name: str, requirement: Requirement) -> None:
+    """Raise unless a concrete value meets the requirement."""
+    if not getattr(value, "is_fully_addressable", True):
+        met = bool(jnp.all(requirement.holds(value)))
+    else:
+        met = bool(np.all(requirement.holds(np.asarray(value))))
+    if not met:
+        got = f", got {value}" if np.ndim(value) == 0 else ""
+        raise ValueError(f"{name} must be {requirement.wording}{got}")
+
+
+def nodes(tree: Any) -> Iterator[Node]:
+    """Every node of a pytree, parents first."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Node)):
+        if isinstance(node, Node):
+            yield node
+            yield from nodes([v for k, v in vars(node).items() if k in _children(type(node))])
+
+
+def map_nodes(change: Callable[[Node], Any], tree: T) -> T:
+    """Apply `change` to every node of a pytree, children first."""
+
+    def visit(item: Any) -> Any:
+        if not isinstance(item, Node):
+            return item
+        children = {name: getattr(item, name) for name in _children(type(item))}
+        return change(item.replace(**map_nodes(change, children)))
+
+    return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
+
+
+@functools.cache
+def _children(cls: Any) -> tuple[str, ...]:
+    return tuple(f.name for f in fields(cls) if not {"static", "require"} & f.metadata.keys())
+
+
+def _numbers(tree: Any) -> Iterator[tuple[str, Any, Any]]:
+    for node in nodes(tree):
+        for field in fields(type(node)):
+            value = getattr(node, field.name)
+            if "require" in field.metadata and value is not None:
+                yield f"{type(node).__name__}: {field.name}", value, field.metadata
+
+
+def raise_on_bad_values(tree: Any) -> None:
+    """The checks of construction again, on concrete values of any size."""
+    for name, value, metadata in _numbers(tree):
+        require(value, name, metadata["require"])
+    for node in nodes(tree):
+        node.check()
+
+
+def parameters_valid(tree: Any) -> jax.Array:
+    """The checks of construction under a trace. NaN in data shows in the residual instead."""
+    met = [
+        metadata["require"].holds(value)
+        for _, value, metadata in _numbers(tree)
+        if not (metadata.get("data") and metadata["require"] is FINITE)
+    ]
+    met += [node.holds() for node in nodes(tree)]
+    return jnp.all(jnp.array([jnp.all(each) for each in met]))
+
+
+def data_arrays(tree: Any) -> list[Any]:
+    return [v for _, v, metadata in _numbers(tree) if metadata.get("data") and np.ndim(v)]
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """Give every floating-point leaf the precision of `dtype`; real leaves stay real."""
+    real = jnp.finfo(dtype).dtype
+
+    def convert(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        wanted = jnp.promote_types(real, jnp.complex64) if jnp.iscomplexobj(leaf) else real
+        return jax.lax.convert_element_type(leaf, wanted)
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,1 @@
+"""The loops: stopping, status, history, progress and differentiation."""

@@ -1,0 +1,27 @@
+"""A progress bar that a compiled loop updates."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from tqdm.auto import tqdm
+
+# The compiled program is reused across solves, so it cannot hold a bar of its own.
+_open_bars: list[Any] = []
+
+
+def _update(steps: Any, residual: Any) -> None:
+    if not _open_bars:
+        _open_bars.append(tqdm(desc="jaxsplit", unit=" steps"))
+    bar = _open_bars[0]
+    bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+    bar.update(max(int(steps) - bar.n, 0))
+
+
+def _close(steps: Any, residual: Any) -> None:
+    _update(steps, residual)
+    _open_bars.pop().close()
+
+
+def show(steps: Array, residual: Array, last: bool = False) -> None:
+    jax.debug.callback(_close if last else _update, steps, residual, ordered=True)

@@ -1,0 +1,99 @@
+"""What a driver returns."""
+
+import enum
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsplit.core.inputs import is_traced
+from jaxsplit.core.pytree import Node
+from jaxsplit.state import State
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Status(int(sol.status)).advice` says what to try."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    NON_FINITE = 2
+    INVALID_PARAMETER = 3
+    INNER_SOLVE_FAILED = 4
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The optimality residual is within tol.",
+    Status.STEP_LIMIT: (
+        "Raise max_steps, loosen tol or try another method or rho. If the residual has stopped "
+        "falling, the problem may be infeasible or unbounded, or need float64."
+    ),
+    Status.NON_FINITE: (
+        "Check the data for NaN and inf. If it is clean, the iterates diverged: the problem may be "
+        "unbounded, or need the method's default parameters, or float64."
+    ),
+    Status.INVALID_PARAMETER: (
+        "A weight, bound or method parameter is out of range. Solve this case outside jit and "
+        "vmap for an error that names it."
+    ),
+    Status.INNER_SOLVE_FAILED: (
+        "An inner iteration fell short. Allow it more steps, change rho, rescale the data or use "
+        "float64, and check that the problem is feasible and bounded."
+    ),
+}
+
+
+class Solution(Node):
+    """The result of `solve`, `unroll` or `path`. Under vmap every field gains the lanes' axis."""
+
+    x: Array
+    y: Any  # the second block; None for EqualityConstrained
+    dual: Array
+    objective: Array
+    residual: Array  # the problem's relative optimality residual
+    steps: Array
+    status: Array
+    state: State  # what `start=solution` resumes from
+    history: dict[str, Array] | None
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def inner_steps(self) -> Array:
+        """The iterations of all inner solves together."""
+        return self.state.inner_steps
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray):
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        status, x = np.asarray(self.status), np.asarray(self.x)
+        counts = {s: int(np.sum(status == s)) for s in Status if np.any(status == s)}
+        words = {s: s.name.lower().replace("_", " ") for s in counts}
+        if status.ndim:
+            tally = ", ".join(f"{count} {words[s]}" for s, count in counts.items())
+            title = f"Solutions of batch shape {status.shape}: {tally}"
+        else:
+            title = f"Solution: {words[Status(int(status))]}"
+        nonzeros = np.count_nonzero(x.reshape(*status.shape, -1), axis=-1)
+        rows = [
+            ("steps", _span(self.steps, "d")),
+            ("objective", _span(self.objective, ".8g")),
+            ("residual", _span(self.residual, ".2g")),
+            ("x", f"{x.dtype}{list(x.shape)}, {_span(nonzeros, 'd')} nonzero"),
+            *((words[s], s.advice) for s in counts if s != Status.CONVERGED),
+        ]
+        return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows)])
+
+
+def _span(values: Any, style: str) -> str:
+    values = np.asarray(values)
+    values = values[~np.isnan(values)]
+    if not values.size:
+        return "nan"
+    low, high = format(values.min(), style), format(values.max(), style)
+    return low if low == high else f"{low} to {high}"

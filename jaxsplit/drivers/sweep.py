@@ -1,0 +1,41 @@
+"""Map a function over a grid that is too large to hold in memory at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from tqdm.auto import tqdm
+
+from jaxsplit.core.inputs import check_count
+
+
+def sweep(
+    fn: Callable[..., Any], *grids: Any, chunk_size: int = 64, args: Any = (), progress: bool = True
+) -> Any:
+    """`jax.vmap(fn)(*grids)`, run `chunk_size` lanes at a time with one compilation.
+
+    `args` are passed to every lane after the grids' values, unmapped: put large data there.
+
+    >>> fit = lambda weight, f: js.solve(js.Composite(f, js.L1(weight))).x[2]
+    >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(lasso.f,), chunk_size=2, progress=False).round(3).tolist()
+    [1.0, 0.5, 0.0]
+    """
+    check_count(chunk_size, "chunk_size", 1)
+    grids = tuple(jnp.asarray(grid) if isinstance(grid, list) else grid for grid in grids)
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(grids)}
+    if len(lengths) != 1 or lengths <= {(), (0,)}:
+        raise ValueError(f"grids must share one non-empty first axis, got lengths {lengths}")
+    ((total,),) = lengths
+    size = min(chunk_size, total)
+    mapped = jax.jit(jax.vmap(lambda lane, shared: fn(*lane, *shared), in_axes=(0, None)))
+
+    results = []
+    with tqdm(total=total, desc="jaxsplit", unit=" lanes", disable=not progress) as bar:
+        for begin in range(0, total, size):
+            # The last chunk repeats its last lane, to keep the shape that was compiled.
+            lanes = jnp.minimum(jnp.arange(begin, begin + size), total - 1)
+            chunk = jax.tree.map(lambda grid, lanes=lanes: grid[lanes], grids)
+            results.append(jax.block_until_ready(mapped(chunk, tuple(args))))
+            bar.update(min(size, total - begin))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *results)

@@ -1,0 +1,155 @@
+"""A fixed number of steps, differentiable through each."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.inputs import as_floats, check_count, is_traced
+from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
+from jaxsplit.drivers import harness
+from jaxsplit.drivers.solution import Solution
+from jaxsplit.functions.base import Function
+from jaxsplit.methods.base import Method
+from jaxsplit.methods.splitting import for_any_rho
+from jaxsplit.problems import Composite, Problem
+from jaxsplit.state import State
+
+
+def unroll(
+    problem: Problem,
+    method: Method | None,
+    steps: int,
+    *,
+    start: Any = None,
+    tol: Any = None,
+    history: bool = False,
+    per_step: Mapping[str, Any] | None = None,
+    checkpoint: bool = False,
+) -> Solution:
+    """Take exactly `steps` steps; derivatives are those of the iteration itself.
+
+    Args:
+        tol: decides only whether the result counts as converged.
+        per_step: a value for each step, on axis 0, of parameters of the method or of a
+            Composite's g, by name: `{"rho": rhos, "weight": weights}`.
+        checkpoint: store about 2√steps states for the reverse pass and recompute the others.
+
+    >>> sol = js.unroll(lasso, js.ADMM(), 3, per_step={"rho": [4.0, 2.0, 1.0]}, history=True)
+    >>> sol.history["rho"].tolist()
+    [4.0, 2.0, 1.0]
+    """
+    problem, start, tol = harness.checked_inputs(problem, method, start, tol)
+    check_count(steps, "steps", 0)
+    schedule = {
+        name: _checked_schedule(problem, method, name, values, steps)
+        for name, values in (per_step or {}).items()
+    }
+    solution, conditions = _unroll(
+        problem, method, start, tol, schedule, steps, history, checkpoint
+    )
+    harness.report(solution, conditions, (problem, method, start), None, warn=False)
+    return solution
+
+
+def _tunable(node: Node | None) -> dict[str, Any]:
+    declared = () if node is None else fields(type(node))
+    return {f.name: f.metadata for f in declared if "scalar" in f.metadata}
+
+
+def _penalty(problem: Problem) -> Function | None:
+    """A Composite's g, if no set-up can depend on its parameters."""
+    if isinstance(problem, Composite) and not problem.g.smooth:
+        return problem.g
+    return None
+
+
+def _checked_schedule(problem: Problem, method: Any, name: str, values: Any, steps: int) -> Any:
+    known, label = _tunable(_penalty(problem)) | _tunable(method), f"per_step[{name!r}]"
+    if name not in known:
+        raise ValueError(f"{label} is not a parameter here; choose among {sorted(known)}")
+    values = as_floats(values, label)
+    if values.shape[:1] != (steps,) or known[name]["scalar"] and values.ndim > 1:
+        raise ValueError(
+            f"{label} has shape {values.shape}; give one value for each of {steps} steps"
+        )
+    if not is_traced(values):
+        require(values, label, known[name]["require"])
+    return values
+
+
+def _with(problem: Any, method: Any, values: dict[str, Array]) -> tuple[Any, Any]:
+    own = {name: value for name, value in values.items() if name in _tunable(method)}
+    others = {name: value for name, value in values.items() if name not in own}
+    if others:
+        problem = problem.replace(g=problem.g.replace(**others))
+    return problem, method.replace(**own)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _unroll(
+    problem: Problem,
+    method: Method | None,
+    start: State | None,
+    tol: Any,
+    schedule: dict[str, Array],
+    steps: int,
+    history: bool,
+    checkpoint: bool,
+) -> tuple[Solution, dict[str, Array]]:
+    problem, method, point = harness.prepared(problem, method, start)
+    schedule = cast(schedule, point.x.dtype)
+    first = {name: values[0] for name, values in schedule.items() if name in _tunable(method)}
+    run, state = harness.begin(problem, method.replace(**first), point, start)
+    if first:
+        run = run._replace(setup=for_any_rho(state.replace(setup=run.setup)).setup)
+
+    def valid_at(values: dict[str, Array]) -> Array:
+        problem, method = _with(run.problem, run.method, values)
+        met = method.conditions(problem, state.replace(setup=run.setup)).values()
+        return functools.reduce(jnp.logical_and, met, parameters_valid((problem, method)))
+
+    def step(state: State, values: dict[str, Array]) -> tuple[State, Any]:
+        problem, method = _with(run.problem, run.method, values)
+        now = run._replace(problem=problem, method=method)
+        new = now.advance(state)
+        new = new.replace(inner_failed=new.inner_failed | state.inner_failed)
+        return new, now._replace(problem=run.problem).record(new) if history else None
+
+    if schedule:
+        run = run._replace(
+            valid=run.valid & jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
+        )
+    state, records = (_checkpointed_scan if checkpoint else lax.scan)(step, state, schedule, steps)
+    residual = run.residual(state)
+    status = run.status(
+        state, residual, residual <= (harness.default_tol(state.x) if tol is None else tol)
+    )
+    answer, objective = problem.answer(state), run.objective(state)
+    return Solution(
+        *answer, objective, residual, jnp.int32(steps), status, state, records
+    ), run.conditions
+
+
+def _checkpointed_scan(step: Any, state: State, inputs: Any, steps: int) -> tuple[State, Any]:
+    """`lax.scan` in blocks of about √steps, each of which the reverse pass runs again."""
+    size = math.isqrt(steps) or 1
+    count, step = steps // size, jax.checkpoint(step, prevent_cse=False)
+    whole = count * size
+
+    def block(state: State, inputs: Any) -> tuple[State, Any]:
+        return lax.scan(step, state, inputs, size)
+
+    head = jax.tree.map(lambda a: a[:whole].reshape(count, size, *a.shape[1:]), inputs)
+    state, records = lax.scan(jax.checkpoint(block, prevent_cse=False), state, head, count)
+    records = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), records)
+    if whole < steps:
+        state, rest = lax.scan(
+            step, state, jax.tree.map(lambda a: a[whole:], inputs), steps - whole
+        )
+        records = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), records, rest)
+    return state, records

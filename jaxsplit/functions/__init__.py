@@ -1,0 +1,1 @@
+"""Functions: a value, and a proximal map or a gradient."""

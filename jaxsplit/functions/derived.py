@@ -1,0 +1,107 @@
+"""Functions that problems and methods build out of the user's."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import inner
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.penalties import Penalty
+from jaxsplit.functions.separable import Separable
+from jaxsplit.operators.base import Operator
+
+
+class Section(Function):
+    """coupling(x, y) with one argument held fixed."""
+
+    coupling: Any
+    x: Array | None = None
+    y: Array | None = None
+
+    convex = False
+
+    def __call__(self, z: Array) -> Array:
+        value = self.coupling(z, self.y) if self.x is None else self.coupling(self.x, z)
+        return jnp.asarray(value, z.real.dtype)
+
+
+class Plus(Function):
+    """h + extra, for a smooth extra."""
+
+    h: Function
+    extra: Function
+
+    smooth = property(lambda self: self.h.smooth)
+    convex = property(lambda self: self.h.convex and self.extra.convex)
+
+    def __call__(self, x: Array) -> Array:
+        return self.h(x) + self.extra(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.h.gradient(x) + self.extra.gradient(x)
+
+    def hessian(self, x: Array, v: Array) -> Array:
+        return self.h.hessian(x, v) + self.extra.hessian(x, v)
+
+    def project(self, x: Array) -> Array:
+        return self.h.project(x)
+
+    def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
+        return self.h.stationarity(x, pull + self.extra.gradient(x), step)
+
+    def violation(self, x: Array, pull: Array) -> Array:
+        return self.h.violation(x, pull + self.extra.gradient(x))
+
+
+class Bowl(Function):
+    """½⟨x, Px⟩ − ⟨q, x⟩."""
+
+    P: Operator
+    q: Array
+
+    bounded_curvature = True
+
+    def __call__(self, x: Array) -> Array:
+        return inner(x, self.P(x) / 2 - self.q)
+
+    def gradient(self, x: Array) -> Array:
+        return self.P(x) - self.q
+
+
+class Kinked(Separable):
+    """h, with the slopes of kink·|x| added where x = 0."""
+
+    h: Separable
+    kink: Array
+
+    smooth = False
+
+    def entries(self, x: Array) -> Array:
+        return self.h.entries(x)
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        left, right = self.h.slopes(x)
+        return left - self.kink, right + self.kink
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        return self.h.bounds()
+
+    def project(self, x: Array) -> Array:
+        return self.h.project(x)
+
+
+class Folded(Penalty):
+    """rho/2·‖|x| + w‖²."""
+
+    w: Array
+    rho: Array
+
+    convex = False
+
+    def cost(self, a: Array) -> Array:
+        return self.rho / 2 * (a + self.w) ** 2
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        return jnp.maximum(a - step * self.rho * self.w, 0) / (1 + step * self.rho)

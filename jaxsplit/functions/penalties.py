@@ -1,0 +1,213 @@
+"""Sparsity penalties: separable functions of |x|, for real and complex x."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above
+from jaxsplit.core.numerics import direction, divide, sqrt
+from jaxsplit.core.pytree import parameter
+from jaxsplit.functions.separable import Separable
+
+
+def soft(a: Array, threshold: Numeric) -> Array:
+    return jnp.where(a < threshold, 0, a - threshold)
+
+
+def _with_sign(magnitude: Array, v: Array) -> Array:
+    if jnp.iscomplexobj(v):
+        return magnitude * direction(v)
+    return jnp.where(v < 0, 0 - magnitude, magnitude)  # 0 − 0 is +0, where −0 would print oddly
+
+
+class Penalty(Separable):
+    """Σ cost(|xᵢ|). A subclass defines `cost` and `shrink` for magnitudes a ≥ 0."""
+
+    def cost(self, a: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define cost")
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        """The global minimiser over x ≥ 0 of ½(x − a)² + step·cost(x)."""
+        raise NotImplementedError(f"{type(self).__name__} must define shrink")
+
+    def slope(self, a: Array) -> Array:
+        """The derivative of `cost`, from the right."""
+        return jax.jvp(self.cost, (a,), (jnp.ones_like(a),))[1]
+
+    def valleys(self, a: Array, step: Numeric) -> list[Array]:
+        """Magnitudes among which are all positive local minimisers of the prox objective."""
+        return [self.shrink(a, step)]
+
+    def heavier(self, factor: Numeric) -> Self:
+        weight = vars(self).get("weight")
+        return self if weight is None else self.with_weight(factor * weight)
+
+    def entries(self, x: Array) -> Array:
+        return self.cost(jnp.abs(x))
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        v = jnp.asarray(v)
+        return _with_sign(self.shrink(jnp.abs(v), step), v)
+
+    def local_minima(self, v: Array, step: Numeric) -> list[Array]:
+        return [jnp.zeros_like(v)] + [_with_sign(a, v) for a in self.valleys(jnp.abs(v), step)]
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        slope = self.slope(jnp.abs(x))
+        if jnp.iscomplexobj(x):
+            away = slope * direction(x)
+            return jnp.where(x == 0, -slope, away), jnp.where(x == 0, slope, away)
+        return jnp.where(x > 0, slope, -slope), jnp.where(x < 0, -slope, slope)
+
+    def curvature(self, x: Array) -> Array:
+        a = jnp.abs(x)
+        return jax.jvp(self.slope, (a,), (jnp.ones_like(a),))[1]
+
+    def violation(self, x: Array, pull: Array) -> Array:
+        at_zero = soft(jnp.abs(pull), self.slope(jnp.zeros_like(x.real)))
+        return jnp.where(x == 0, at_zero, jnp.abs(self.slopes(x)[1] + pull))
+
+
+class L1(Penalty):
+    """Σ weight·|x|."""
+
+    weight: Numeric = parameter(NONNEGATIVE)
+
+    def cost(self, a: Array) -> Array:
+        return self.weight * a
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        return soft(a, step * self.weight)
+
+
+class ElasticNet(Penalty):
+    """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1."""
+
+    l1: Numeric = parameter(NONNEGATIVE)
+    l2: Numeric = parameter(NONNEGATIVE)
+
+    def cost(self, a: Array) -> Array:
+        return (self.l1 + self.l2 / 2 * a) * a
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        return soft(a, step * self.l1) / (1 + step * self.l2)
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return jnp.min(self.l2)
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(l1=weight)
+
+    def heavier(self, factor: Numeric) -> Self:
+        return self.with_weight(factor * self.l1)
+
+
+class L0(Penalty):
+    """Σ weight·[x ≠ 0]."""
+
+    weight: Numeric = parameter(NONNEGATIVE)
+
+    convex = False
+
+    def cost(self, a: Array) -> Array:
+        return self.weight * jnp.sign(a)
+
+    def slope(self, a: Array) -> Array:
+        return jnp.where((a == 0) & (self.weight > 0), jnp.inf, jnp.zeros_like(a))
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        return jnp.where(a * a < 2 * step * self.weight, 0, a)
+
+    def valleys(self, a: Array, step: Numeric) -> list[Array]:
+        return [a]
+
+
+class LogSum(Penalty):
+    """Σ weight·log(1 + |x|/eps)."""
+
+    weight: Numeric = parameter(NONNEGATIVE)
+    eps: Numeric = parameter(POSITIVE)
+
+    convex = False
+
+    def cost(self, a: Array) -> Array:
+        return self.weight * jnp.log1p(a / self.eps)
+
+    def slope(self, a: Array) -> Array:
+        return self.weight / (self.eps + a)
+
+    def concavity(self) -> Numeric:
+        return jnp.max(self.weight / self.eps**2)
+
+    def valleys(self, a: Array, step: Numeric) -> list[Array]:
+        # The larger root of x² + (eps − a)x + t − a·eps, in a form that cancels no digits.
+        t, reach = step * self.weight, a + self.eps
+        discriminant = reach**2 - 4 * t
+        root = a - 2 * t / (reach + sqrt(discriminant))
+        return [jnp.where((discriminant < 0) | (root < 0), 0, root)]
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        (root,) = self.valleys(a, step)
+        zero_is_a_minimum = a * self.eps < step * self.weight
+        loses_to_zero = root * (root / 2 - a) + step * self.cost(root) >= 0
+        return jnp.where(zero_is_a_minimum & loses_to_zero, 0, root)
+
+
+class MCP(Penalty):
+    """The minimax concave penalty: weight·|x| − x²/(2·gamma), flat beyond gamma·weight."""
+
+    weight: Numeric = parameter(NONNEGATIVE)
+    gamma: Numeric = parameter(POSITIVE)
+
+    convex = False
+
+    def cost(self, a: Array) -> Array:
+        a = jnp.minimum(a, self.gamma * self.weight)
+        return a * (self.weight - a / (2 * self.gamma))
+
+    def slope(self, a: Array) -> Array:
+        return jnp.where(a < self.gamma * self.weight, self.weight - a / self.gamma, 0)
+
+    def concavity(self) -> Numeric:
+        return jnp.max(1 / self.gamma)
+
+    def valleys(self, a: Array, step: Numeric) -> list[Array]:
+        firm = divide(soft(a, step * self.weight), jnp.maximum(1 - step / self.gamma, 0))
+        return [jnp.where(a < self.gamma * self.weight, firm, a), a]
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        hard = jnp.where(a * a < step * self.gamma * self.weight**2, 0, a)
+        return jnp.where(step < self.gamma, self.valleys(a, step)[0], hard)
+
+
+class SCAD(Penalty):
+    """The smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight."""
+
+    weight: Numeric = parameter(NONNEGATIVE)
+    gamma: Numeric = parameter(above(1))
+
+    convex = False
+
+    def cost(self, a: Array) -> Array:
+        a = jnp.minimum(a, self.gamma * self.weight)
+        return self.weight * a - soft(a, self.weight) ** 2 / (2 * (self.gamma - 1))
+
+    def slope(self, a: Array) -> Array:
+        falling = self.weight - soft(a, self.weight) / (self.gamma - 1)
+        return jnp.where(a < self.gamma * self.weight, falling, 0)
+
+    def concavity(self) -> Numeric:
+        return jnp.max(1 / (self.gamma - 1))
+
+    def valleys(self, a: Array, step: Numeric) -> list[Array]:
+        weight, gamma = self.weight, self.gamma
+        lasso = soft(a, step * weight)
+        bent = divide((gamma - 1) * a - step * gamma * weight, jnp.maximum(gamma - 1 - step, 0))
+        continuous = jnp.where(lasso < weight, lasso, jnp.where(a < gamma * weight, bent, a))
+        return [continuous, lasso, a]
+
+    def shrink(self, a: Array, step: Numeric) -> Array:
+        continuous, *ends = self.valleys(a, step)
+        return jnp.where(step < self.gamma - 1, continuous, self.best_of(ends, a, step))

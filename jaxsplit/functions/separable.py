@@ -1,0 +1,241 @@
+"""Functions that are a sum over entries, and restrictions of them to a box."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Numeric, Shape, is_traced
+from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.pytree import converted, data, parameter
+from jaxsplit.functions.base import Function, QuadraticForm, as_function
+from jaxsplit.operators.diagonal import Diagonal
+
+
+class Separable(Function):
+    """Σ hᵢ(xᵢ), each term smooth except at zero and at its bounds. `step` may be an array."""
+
+    def entries(self, x: Array) -> Array:
+        """The terms hᵢ(xᵢ)."""
+        raise NotImplementedError
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """The left and right derivatives; infinite where a bound blocks the way."""
+        gradient = self.gradient(x)
+        return gradient, gradient
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        return -np.inf, np.inf
+
+    def local_minima(self, v: Array, step: Numeric) -> list[Array]:
+        """Points among which are all local minimisers of the prox objective."""
+        return [self.prox(v, step)]
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.entries(jnp.asarray(x)))
+
+    def is_free(self, x: Array) -> Array:
+        """Where h is differentiable: the support, for a sparsity penalty."""
+        left, right = self.slopes(x)
+        return left == right
+
+    def slope_where_free(self, x: Array) -> Array:
+        return jnp.where(self.is_free(x), self.slopes(x)[1], 0)
+
+    def curvature(self, x: Array) -> Array:
+        """The second derivative of each term: at a kink, on its right."""
+        return jax.jvp(lambda point: self.slopes(point)[1], (x,), (jnp.ones_like(x),))[1].real
+
+    def hessian(self, x: Array, v: Array) -> Array:
+        return self.curvature(x) * v
+
+    def pinned(self, x: Array) -> Array:
+        """The kink or bound at which each entry that is not free sits."""
+        if jnp.iscomplexobj(x):
+            return jnp.zeros_like(x)
+        lower, upper = self.bounds()
+        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, jnp.zeros_like(x)))
+
+    def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
+        moving = step * (self.slope_where_free(x) + pull)
+        return jnp.where(self.is_free(x), moving, x - self.pinned(x))
+
+    def violation(self, x: Array, pull: Array) -> Array:
+        if self.smooth:
+            return super().violation(x, pull)
+        left, right = self.slopes(x)
+        return jnp.maximum(jnp.maximum(left + pull, -(right + pull)), 0)
+
+    def heavier(self, factor: Numeric) -> Self:
+        """The same penalty with its threshold multiplied; unchanged if it has none."""
+        return self
+
+    def take(self, indices: Array, size: int) -> Self:
+        """The same function on some entries of a vector of `size`."""
+        return jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, size)[indices] if jnp.ndim(leaf) else leaf, self
+        )
+
+    def best_of(self, candidates: list[Array], v: Array, step: Numeric) -> Array:
+        """Entrywise, the candidate with the lowest prox objective; the earlier one on a tie."""
+
+        def objective(x: Array) -> Array:
+            return lax.stop_gradient(x * (x / 2 - v) + step * self.entries(x))
+
+        best, lowest = candidates[0], objective(candidates[0])
+        for candidate in candidates[1:]:
+            value = objective(candidate)
+            best, lowest = jnp.where(value < lowest, candidate, best), jnp.fmin(value, lowest)
+        return best
+
+
+class Zero(Separable):
+    """The zero function."""
+
+    smooth = bounded_curvature = True
+
+    def entries(self, x: Array) -> Array:
+        return jnp.zeros_like(x.real)
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return jnp.asarray(v)
+
+    def quadratic(self) -> QuadraticForm:
+        return QuadraticForm(Diagonal(0.0), 0.0)
+
+    def lipschitz(self, x: Array) -> Array:
+        return jnp.zeros((), x.real.dtype)
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return 0.0
+
+
+class SquaredDistance(Separable):
+    """weight/2 · ‖x − center‖². The weight may be an array, with zeros for missing entries."""
+
+    center: Numeric = data()
+    weight: Numeric = parameter(NONNEGATIVE, default=1.0)
+
+    smooth = bounded_curvature = True
+
+    def entries(self, x: Array) -> Array:
+        return self.weight / 2 * squared_abs(x - self.center)
+
+    def gradient(self, x: Array) -> Array:
+        return self.weight * (x - self.center)
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return (jnp.asarray(v) + step * self.weight * self.center) / (1 + step * self.weight)
+
+    def quadratic(self) -> QuadraticForm:
+        weight = self.weight
+        if jnp.ndim(weight):
+            weight = jnp.broadcast_to(weight, jnp.shape(weight * self.center))
+        return QuadraticForm(Diagonal(weight), weight * self.center)
+
+    def lipschitz(self, x: Array) -> Array:
+        return jnp.max(self.weight)
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return jnp.min(self.weight)
+
+    def hessian_diagonal(self) -> Numeric:
+        return self.weight
+
+
+def _as_separable(value: Any, name: str) -> Function:
+    if not isinstance(function := as_function(value, name), Separable):
+        raise TypeError(f"{name} must be separable, like L1; {type(value).__name__} is not")
+    return function
+
+
+class _Restriction(Separable):
+    """What Box and Bounded share: the fields `lower` and `upper`, and a function `h` inside."""
+
+    def _parts(self) -> tuple[Separable, Numeric, Numeric]:
+        raise NotImplementedError
+
+    def check(self) -> None:
+        _, lower, upper = self._parts()
+        name = type(self).__name__
+        try:
+            np.broadcast_shapes(jnp.shape(lower), jnp.shape(upper))
+        except ValueError:
+            shapes = f"{jnp.shape(lower)} and {jnp.shape(upper)}"
+            raise ValueError(f"{name}: lower and upper have shapes {shapes}; give one") from None
+        if not is_traced(lower, upper) and np.any(np.greater(lower, upper)):
+            raise ValueError(f"{name}: lower is above upper, so nothing is feasible; swap them")
+
+    def holds(self) -> Array:
+        return jnp.less_equal(*self.bounds())
+
+    convex = property(lambda self: self._parts()[0].convex)
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        h, lower, upper = self._parts()
+        if isinstance(h, _Restriction):
+            return jnp.maximum(lower, h.bounds()[0]), jnp.minimum(upper, h.bounds()[1])
+        return lower, upper
+
+    def project(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            raise TypeError(f"{type(self).__name__} needs real data, and this problem is complex")
+        lower, upper = self.bounds()  # jnp.clip would halve the derivative on a bound
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+    def entries(self, x: Array) -> Array:
+        return jnp.where(self.project(x) == x, self._parts()[0].entries(x), jnp.inf)
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        (left, right), (lower, upper) = self._parts()[0].slopes(x), self.bounds()
+        return jnp.where(x <= lower, -jnp.inf, left), jnp.where(x >= upper, jnp.inf, right)
+
+    def local_minima(self, v: Array, step: Numeric) -> list[Array]:
+        return [self.project(x) for x in self._parts()[0].local_minima(v, step)]
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        v = jnp.asarray(v)
+        unbounded = self._parts()[0].prox(v, step)
+        clipped = self.project(unbounded)
+        if self.convex:
+            return clipped
+        best = self.best_of([clipped, *self.local_minima(v, step)], v, step)
+        return jnp.where(clipped == unbounded, clipped, best)
+
+
+class Box(_Restriction):
+    """The indicator of lower ≤ x ≤ upper. Either bound may be infinite."""
+
+    lower: Numeric = parameter(NOT_NAN)
+    upper: Numeric = parameter(NOT_NAN)
+
+    def _parts(self) -> tuple[Separable, Numeric, Numeric]:
+        return Zero(), self.lower, self.upper
+
+
+class Bounded(_Restriction):
+    """A separable function h, restricted to lower ≤ x ≤ upper."""
+
+    h: Numeric = converted(_as_separable)
+    lower: Numeric = parameter(NOT_NAN)
+    upper: Numeric = parameter(NOT_NAN)
+
+    def _parts(self) -> tuple[Separable, Numeric, Numeric]:
+        return self.h, self.lower, self.upper
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return self.h.parameter_shapes() | super().parameter_shapes()
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return self.h.strong_convexity(x)
+
+    def concavity(self) -> Numeric:
+        return self.h.concavity()
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(h=self.h.with_weight(weight))
+
+    def heavier(self, factor: Numeric) -> Self:
+        return self.replace(h=self.h.heavier(factor))

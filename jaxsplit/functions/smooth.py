@@ -1,0 +1,214 @@
+"""Data-fit terms and other smooth functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.closures import as_closure, opened
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, Requirement
+from jaxsplit.core.numerics import inner, squared_norm
+from jaxsplit.core.pytree import converted, data, parameter
+from jaxsplit.functions.base import Function, QuadraticForm
+from jaxsplit.linear import systems
+from jaxsplit.operators.base import Gram, size_of
+from jaxsplit.operators.build import as_operator, fit_target
+from jaxsplit.operators.dense import Dense, Matrix
+from jaxsplit.operators.diagonal import Identity
+
+
+def _quadratic_prox(form: QuadraticForm, v: Array, step: Numeric) -> Array:
+    system = systems.prepare(form.P, Identity(), 1 / step, v)
+    solved = system.solve(form.q + v / step, 1 / step, v)
+    return jnp.where(solved.failed, jnp.nan, solved.x)
+
+
+def _promoted(v: Numeric, function: Function) -> Array:
+    v = jnp.asarray(v)
+    return v.astype(jnp.result_type(v, 1.0, *jax.tree.leaves(function)))
+
+
+class LinearModel(Function):
+    """loss(Ax) for a convex loss that is a sum over the rows of A."""
+
+    A: Numeric = converted(as_operator)
+
+    smooth = bounded_curvature = True
+
+    def loss(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def loss_gradient(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def loss_curvature(self, z: Array) -> Numeric:
+        """The second derivative at z: one number if it is constant, else one per row."""
+        raise NotImplementedError
+
+    def loss_curvature_bound(self) -> Numeric:
+        raise NotImplementedError
+
+    def __call__(self, x: Array) -> Array:
+        return self.loss(self.A(jnp.asarray(x)))
+
+    def gradient(self, x: Array) -> Array:
+        return self.A.adjoint(self.loss_gradient(self.A(x)))
+
+    def lipschitz(self, x: Array) -> Array:
+        return jnp.max(self.loss_curvature_bound()) * self.A.squared_norm_bound(x)
+
+    def hessian_diagonal(self) -> Numeric | None:
+        return self.A.gram_diagonal() if isinstance(self.A, Matrix) else None
+
+
+class LeastSquares(LinearModel):
+    """weight/2 · ‖Ax − b‖². With a matrix b, x has a column for each of b's."""
+
+    b: Numeric = data()
+    weight: Numeric = parameter(POSITIVE, default=1.0, scalar=True)
+
+    def check(self) -> dict[str, Any]:
+        A, b = fit_target(self.A, self.b, "LeastSquares")
+        return {"A": A, "b": b}
+
+    shape = property(lambda self: self.A.in_shape or jnp.shape(self.b) or None)
+
+    def loss(self, z: Array) -> Array:
+        return self.weight / 2 * squared_norm(z - self.b)
+
+    def loss_gradient(self, z: Array) -> Array:
+        return self.weight * (z - self.b)
+
+    def loss_curvature(self, z: Array) -> Numeric:
+        return self.weight
+
+    def loss_curvature_bound(self) -> Numeric:
+        return self.weight
+
+    def quadratic(self) -> QuadraticForm:
+        b = self.b + 0j if self.A.is_complex else self.b
+        return QuadraticForm(self.weight * Gram(self.A), self.weight * self.A.adjoint(b))
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        v = _promoted(v, self)
+        if not systems.Ridge.suits(self.A):
+            return _quadratic_prox(self.quadratic(), v, step)
+        shift = 1 / (step * self.weight)
+        ridge = systems.Ridge.of(self.A, shift, v)
+        return ridge.solve(ridge.reduce(self.b), v, shift)
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        is_wide = size_of(self.A.out_shape) < size_of(self.A.in_shape)
+        return 0.0 if is_wide else super().strong_convexity(x)
+
+
+_LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v: abs(v) == 1)
+
+
+class Logistic(LinearModel):
+    """Σ weightᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)) for labels y of ±1."""
+
+    y: Numeric = parameter(_LABELS)
+    weight: Numeric = parameter(NONNEGATIVE, default=1.0)
+
+    def check(self) -> dict[str, Any]:
+        A, y = fit_target(self.A, self.y, "Logistic", "A y")
+        if jnp.shape(self.weight) not in ((), jnp.shape(y)):
+            raise ValueError(f"Logistic: weight must be one number or have y's shape {y.shape}")
+        return {"A": A, "y": y}
+
+    shape = property(lambda self: self.A.in_shape or jnp.shape(self.y) or None)
+
+    def loss(self, z: Array) -> Array:
+        return jnp.sum(self.weight * jax.nn.softplus(-self.y * z))
+
+    def loss_gradient(self, z: Array) -> Array:
+        return -self.weight * self.y * jax.nn.sigmoid(-self.y * z)
+
+    def loss_curvature(self, z: Array) -> Numeric:
+        return self.weight * jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+    def loss_curvature_bound(self) -> Numeric:
+        return self.weight / 4
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return 0.0
+
+
+class Quadratic(Function):
+    """½xᵀQx + cᵀx for a positive semidefinite Q.
+
+    A matrix Q counts by its symmetric part; any other operator must be self-adjoint.
+    """
+
+    Q: Numeric = converted(as_operator)
+    c: Numeric = data(default=0.0)
+
+    smooth = bounded_curvature = True
+
+    def check(self) -> dict[str, Any]:
+        if self.Q.in_shape != self.Q.out_shape:
+            shape = self.Q.out_shape + self.Q.in_shape
+            raise ValueError(f"Quadratic: Q must be square, got shape {shape}")
+        Q, c = (
+            fit_target(self.Q, self.c, "Quadratic", "Q c") if jnp.ndim(self.c) else (self.Q, self.c)
+        )
+        return {"Q": Q, "c": c}
+
+    shape = property(lambda self: self.Q.in_shape or jnp.shape(self.c) or None)
+
+    def precomputed(self) -> "Quadratic":
+        return _Symmetric(self.quadratic().P, self.c)
+
+    def quadratic(self) -> QuadraticForm:
+        Q = self.Q
+        if isinstance(Q, Dense) and Q.is_dense:
+            Q = Q.replace(A=(Q.A + Q.A.T.conj()) / 2)
+        elif isinstance(Q, Matrix):
+            Q = 0.5 * (Q + Q.H)
+        return QuadraticForm(Q, -self.c)
+
+    def __call__(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        return inner(x, self.Q(x) / 2 + self.c)
+
+    def gradient(self, x: Array) -> Array:
+        return self.quadratic().P(x) + self.c
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return _quadratic_prox(self.quadratic(), _promoted(v, self), step)
+
+    def hessian_diagonal(self) -> Numeric | None:
+        dense = isinstance(self.Q, Dense) and self.Q.is_dense and not self.Q.trailing
+        return jnp.abs(jnp.diagonal(self.Q.A)) if dense else None
+
+
+class _Symmetric(Quadratic):
+    def quadratic(self) -> QuadraticForm:
+        return QuadraticForm(self.Q, -self.c)
+
+
+class Smooth(Function):
+    """Any differentiable JAX function, called as `fn(x)`, or as `fn(x, params)` if given.
+
+    It is not assumed convex. Put data in `params`: a new `fn` means a new compilation.
+    """
+
+    fn: Numeric = converted(as_closure)
+    params: Any = None
+
+    convex = False
+
+    def _arguments(self, x: Array) -> tuple[Any, ...]:
+        return (x,) if self.params is None else (x, self.params)
+
+    def __call__(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        value = jnp.asarray(self.fn(*self._arguments(x)))
+        if value.shape:
+            raise ValueError(f"Smooth: fn must return one number, got shape {value.shape}; sum it")
+        return value.astype(jnp.result_type(x.real, 1.0))
+
+    def opened(self, like: Array) -> "Smooth":
+        return self.replace(fn=opened(self.fn, *self._arguments(like)))

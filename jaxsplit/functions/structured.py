@@ -1,0 +1,153 @@
+"""Functions whose proximal map couples entries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import NONNEGATIVE, Numeric, Shape
+from jaxsplit.core.numerics import divide, epsilon, norm, sqrt, squared_abs
+from jaxsplit.core.pytree import converted, parameter, static
+from jaxsplit.functions.base import Function, as_function
+from jaxsplit.functions.penalties import soft
+from jaxsplit.operators.build import join_flat, split_flat
+from jaxsplit.operators.dense import contract
+
+
+class GroupL1(Function):
+    """Σ weight·‖x‖₂, the norms taken along `axis`. On stacked differences: isotropic TV.
+
+    The weight may be an array with an entry per group: x's shape without `axis`.
+    """
+
+    weight: Numeric = parameter(NONNEGATIVE)
+    axis: int = static(default=0)
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _lengths(self, x: Array) -> Array:
+        if not -x.ndim <= self.axis < x.ndim:
+            raise ValueError(f"GroupL1: axis {self.axis} does not exist in shape {x.shape}")
+        squares = jnp.moveaxis(squared_abs(x), self.axis, 0)
+        # Written out, a short sum fuses with its neighbours, which a reduction does not.
+        total = sum(squares[1:], squares[0]) if len(squares) <= 4 else jnp.sum(squares, axis=0)
+        if jnp.shape(self.weight) not in ((), total.shape):
+            raise ValueError(f"GroupL1: weight must be one number or have shape {total.shape}")
+        return sqrt(total)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.weight * self._lengths(jnp.asarray(x)))
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        v = jnp.asarray(v)
+        lengths, threshold = self._lengths(v), step * self.weight
+        kept = jnp.where(lengths < threshold, 0, 1 - divide(threshold, lengths))
+        return jnp.expand_dims(kept, self.axis) * v
+
+
+class L2Ball(Function):
+    """The indicator of ‖x‖₂ ≤ radius."""
+
+    radius: Numeric = parameter(NONNEGATIVE, scalar=True)
+
+    def __call__(self, x: Array) -> Array:
+        length = norm(jnp.asarray(x) * 1.0)
+        inside = length <= self.radius * (1 + 64 * epsilon(length))  # projections round
+        return jnp.where(inside, jnp.zeros_like(length), jnp.inf)
+
+    def project(self, x: Array) -> Array:
+        length = norm(x)
+        return jnp.where(length > self.radius, divide(self.radius, length), 1) * x
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return self.project(jnp.asarray(v) * 1.0)
+
+
+class Nuclear(Function):
+    """weight times the sum of a matrix's singular values."""
+
+    weight: Numeric = parameter(NONNEGATIVE, scalar=True)
+
+    def _matrix(self, x: Numeric) -> Array:
+        x = jnp.asarray(x) * 1.0
+        if x.ndim != 2:
+            raise ValueError(f"Nuclear needs a matrix, and its argument has shape {x.shape}")
+        return x
+
+    def __call__(self, x: Array) -> Array:
+        return self.weight * jnp.sum(jnp.linalg.svd(self._matrix(x), compute_uv=False))
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        v = self._matrix(v)
+        return _shrink_singular_values(v, jnp.asarray(step * self.weight, v.real.dtype))
+
+
+@jax.custom_jvp
+def _shrink_singular_values(v: Array, threshold: Array) -> Array:
+    U, s, Vh = jnp.linalg.svd(v, full_matrices=False)
+    return contract(U * soft(s, threshold)[None], Vh)
+
+
+@_shrink_singular_values.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By divided differences: the SVD's own derivative is infinite at repeated values."""
+    (v, threshold), (dv, dthreshold) = primals, tangents
+    U, s, Vh = jnp.linalg.svd(v, full_matrices=False)
+    shrunk, active = soft(s, threshold), (s >= threshold).astype(s.dtype)
+    on_left, on_right = contract(U.conj(), dv, (0, 0)), contract(dv, Vh.conj(), (1, 1))
+    core = contract(on_left, Vh.conj(), (1, 1))
+    slope = divide(shrunk[:, None] - shrunk[None], s[:, None] - s[None])
+    slope = jnp.where(active[:, None] == active[None], active[:, None], slope)
+    turn = divide(shrunk[:, None] + shrunk[None], s[:, None] + s[None], active[:, None])
+    ratio = divide(shrunk, s, active)
+    inside = (slope * (core + core.T.conj()) + turn * (core - core.T.conj())) / 2
+    inside -= (ratio[:, None] + ratio[None]) * core + jnp.diag(active) * dthreshold
+    change = contract(U, contract(inside, Vh) + ratio[:, None] * on_left)
+    return contract(U * shrunk[None], Vh), change + contract(on_right * ratio[None], Vh)
+
+
+def _as_functions(parts: Sequence[Any], name: str) -> tuple[Function, ...]:
+    if not isinstance(parts, list | tuple) or not parts:
+        raise TypeError(f"{name} must be a non-empty list of functions")
+    functions = tuple(as_function(part, f"{name}[{index}]") for index, part in enumerate(parts))
+    if not all(function.has_prox for function in functions):
+        raise TypeError(f"{name} must all have a proximal map; move smooth terms into f")
+    return functions
+
+
+class SeparableSum(Function):
+    """One function for each operator of a `Stack`: several penalties at once.
+
+    `shapes`, of the consecutive pieces of the argument, is filled in from the `Stack`.
+    """
+
+    functions: Sequence[Any] = converted(_as_functions)
+    shapes: Numeric = static(default=None)
+
+    convex = property(lambda self: all(h.convex for h in self.functions))
+
+    def _pieces(self, *vectors: Array) -> Any:
+        if self.shapes is None or len(self.shapes) != len(self.functions):
+            raise ValueError("SeparableSum needs a Stack as K, with one operator per function")
+        return zip(self.functions, *(split_flat(v, self.shapes) for v in vectors), strict=True)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(jnp.stack([h(piece) for h, piece in self._pieces(x)]))
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return join_flat([h.prox(piece, step) for h, piece in self._pieces(v)])
+
+    def project(self, x: Array) -> Array:
+        return join_flat([h.project(piece) for h, piece in self._pieces(x)])
+
+    def concavity(self) -> Numeric:
+        return jnp.max(jnp.array([h.concavity() for h in self.functions]))
+
+    def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
+        return join_flat([h.stationarity(a, b, step) for h, a, b in self._pieces(x, pull)])
+
+    def violation(self, x: Array, pull: Array) -> Array:
+        return join_flat([h.violation(a, b) for h, a, b in self._pieces(x, pull)])

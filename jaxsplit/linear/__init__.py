@@ -1,0 +1,1 @@
+"""Linear systems: Krylov iterations, factorizations, and the choice between them."""

@@ -1,0 +1,95 @@
+"""Conjugate gradients that report the residual they reached."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.numerics import add_scaled, conjugate, divide, epsilon, inner, norm, scale
+
+Map = Callable[[Any], Any]
+
+
+class Outcome(NamedTuple):
+    x: Any
+    residual: Array  # ‖rhs − apply(x)‖ / ‖rhs‖, computed afresh
+    steps: Array
+
+
+def _step_limit(rhs: Any) -> int:
+    # Exact arithmetic needs one step per unknown; rounding needs several times that.
+    return min(20 * sum(leaf.size for leaf in jax.tree.leaves(rhs)) + 100, 20_000)
+
+
+def _on_unit_rhs(iterate: Callable[[Any], tuple[Any, Array]], apply: Map, rhs: Any) -> Outcome:
+    """Normalise first, so that inner products stay within float32's range."""
+    length = norm(rhs)
+    unit = scale(divide(1, length), rhs)
+    x, steps = iterate(unit)
+    return Outcome(scale(length, x), norm(add_scaled(unit, -1, apply(x))), steps)
+
+
+def cg(apply: Map, rhs: Array, tolerance: Any, precondition: Map = lambda r: r) -> Outcome:
+    """Solve apply(x) = rhs for a positive semidefinite map, to a relative residual."""
+
+    def unfinished(carry: Any) -> Array:
+        _, r, _, rz, steps = carry
+        return (inner(r, r) > tolerance**2) & (rz != 0) & (steps < _step_limit(rhs))
+
+    def advance(carry: Any) -> Any:
+        x, r, p, rz, steps = carry
+        image = apply(p)
+        curvature = inner(p, image)
+        length = divide(rz, curvature)
+        r = r - length * image
+        z = precondition(r)
+        following = jnp.where(curvature == 0, 0, inner(r, z))
+        return x + length * p, r, z + following / rz * p, following, steps + 1
+
+    def iterate(r: Array) -> tuple[Array, Array]:
+        z = precondition(r)
+        start = jnp.zeros_like(r), r, z, inner(r, z), jnp.int32(0)
+        x, *_, steps = lax.while_loop(unfinished, advance, start)
+        return x, steps
+
+    return _on_unit_rhs(iterate, apply, rhs)
+
+
+def cgls(apply: Map, rhs: Any, tolerance: float) -> Outcome:
+    """The least-norm solution of a square system of norm about 1, symmetric or not."""
+    transpose = jax.linear_transpose(apply, rhs)
+
+    def adjoint(r: Any) -> Any:
+        return conjugate(transpose(conjugate(r))[0])
+
+    def unfinished(carry: Any) -> Array:
+        _, r, _, ss, steps = carry
+        reducible = ss > tolerance**2 * inner(r, r)
+        return (inner(r, r) > tolerance**2) & reducible & (steps < _step_limit(rhs))
+
+    def advance(carry: Any) -> Any:
+        x, r, p, ss, steps = carry
+        image = apply(p)
+        length = divide(ss, inner(image, image))
+        r = add_scaled(r, -length, image)
+        s = adjoint(r)
+        following = inner(s, s)
+        return add_scaled(x, length, p), r, add_scaled(s, following / ss, p), following, steps + 1
+
+    def iterate(r: Any) -> tuple[Any, Array]:
+        s = adjoint(r)
+        start = scale(0, r), r, s, inner(s, s), jnp.int32(0)
+        x, *_, steps = lax.while_loop(unfinished, advance, start)
+        return x, steps
+
+    return _on_unit_rhs(iterate, apply, rhs)
+
+
+def for_derivative(solve: Callable[..., Outcome], apply: Map, rhs: Any, *more: Any) -> Any:
+    """Run `cg` or `cgls` to the accuracy of a gradient; also say whether it got there."""
+    single = epsilon(jax.tree.leaves(rhs)[0]) > 1e-10
+    aim, enough = (2e-6, 2e-3) if single else (1e-9, 1e-6)
+    outcome = solve(apply, rhs, aim, *more)
+    return outcome.x, outcome.residual <= enough

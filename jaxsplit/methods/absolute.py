@@ -1,0 +1,68 @@
+"""ADMM for a constraint with an absolute value in it."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.functions.derived import Folded
+from jaxsplit.functions.separable import Bounded, Separable
+from jaxsplit.linear.systems import Solved
+from jaxsplit.methods.base import after
+from jaxsplit.methods.splitting import Setup, Splitting
+from jaxsplit.problems import AbsConstrained, Problem
+from jaxsplit.state import State
+from jaxsplit.subproblem import blocks
+from jaxsplit.subproblem.descent import Goal, minimize
+
+
+class AbsADMM(Splitting):
+    """ADMM for AbsConstrained (Ye et al., 2025, doi:10.12677/aam.2025.143126).
+
+        x⁺ = argmin f(x) + ρ/2‖Ax + |y| − b + u/ρ‖²
+        y⁺ = argmin g(y) + ρ/2‖|y| + w‖²,     w = Ax⁺ − b + u/ρ
+        u⁺ = u + ρ(Ax⁺ + |y⁺| − b)
+
+    The y-step is exact for a separable g. The problem is not convex: the result is a critical
+    point, which may depend on the start.
+
+    >>> f, g = js.SquaredDistance([1.0], 2.0), js.Bounded(js.SquaredDistance(3.0, 2.0), -8, 1)
+    >>> sol = js.solve(js.AbsConstrained(f, g, [[2.0]], [4.0]), js.AbsADMM(rho=1.0))
+    >>> round(float(sol.x[0]), 3), round(float(sol.y[0]), 3)
+    (1.5, 1.0)
+    """
+
+    check_every: ClassVar[int] = 1
+
+    def default_rho(self, problem: Problem, start: State) -> Array:
+        # A penalty weaker than g's curvature lets entries of y flip sign for ever.
+        fold = problem.blocks(start.x, start.y, start.dual)[1].h
+        curvature = fold.lipschitz(start.y)
+        return jnp.maximum(problem.natural_rho(start.x, start.y, start.dual), curvature)
+
+    def init(self, problem: Any, start: Any = None) -> State:
+        if not isinstance(problem, AbsConstrained):
+            raise TypeError("AbsADMM needs an AbsConstrained problem; leave out method")
+        state = problem.starting_point(start)
+        rho = self.initial_rho(problem, state)
+        x = blocks.prepare(problem.f, problem.A, rho, state.x)
+        L = None if isinstance(problem.g, Separable) else problem.g.lipschitz(state.y) + rho
+        return state.replace(setup=Setup(rho, x, bound=L))
+
+    def step(self, problem: Any, state: State) -> State:
+        p, rho = problem, self.penalty(state)
+        x = state.setup.x.solve(p.f, p.b - jnp.abs(state.y) - state.dual / rho, rho, state.x)
+        w = p.A(x.x) - p.b + state.dual / rho
+        if isinstance(p.g, Separable):
+            y = Solved(_better_half_line(p.g, w, rho))
+        else:
+            y = minimize(p.g, Folded(w, rho), state.setup.bound, state.y, Goal())
+        return after(state, x, y, x=x.x, y=y.x, dual=rho * (jnp.abs(y.x) + w))
+
+
+def _better_half_line(g: Separable, w: Array, rho: Array) -> Array:
+    right = Bounded(g, 0.0, jnp.inf).prox(-w, 1 / rho)
+    left = Bounded(g, -jnp.inf, 0.0).prox(w, 1 / rho)
+    fold = Folded(w, rho)
+    left_wins = g.entries(left) + fold.entries(left) < g.entries(right) + fold.entries(right)
+    return jnp.where(left_wins, left, right)

@@ -1,0 +1,33 @@
+"""The method that `solve` uses when it is given none."""
+
+from jaxsplit.methods.absolute import AbsADMM
+from jaxsplit.methods.admm import ADMM
+from jaxsplit.methods.alm import ALM
+from jaxsplit.methods.base import Method
+from jaxsplit.methods.prox_gradient import ProxGradient
+from jaxsplit.methods.regularized import RegularizedADMM
+from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.problems import AbsConstrained, Composite, EqualityConstrained, Problem
+from jaxsplit.state import State
+
+# On larger problems Anderson's passes over its memory cost as much as they save.
+_MAX_ANDERSON_SIZE = 1 << 16
+
+
+def default_method(problem: Problem, start: State) -> Method:
+    if isinstance(problem, AbsConstrained):
+        return AbsADMM()
+    if isinstance(problem, EqualityConstrained):
+        return ALM()
+    if WorkingSet.suits(problem):
+        return WorkingSet()
+    if isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox:
+        return ProxGradient()
+    split = problem.split()
+    if split.coupling is not None:
+        return RegularizedADMM()
+    if not (split.f.convex and split.g.convex):
+        return ADMM()
+    if start.dual.size > _MAX_ANDERSON_SIZE:
+        return ADMM(relaxation=1.7)
+    return ADMM(anderson=8)

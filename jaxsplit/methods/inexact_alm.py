@@ -1,0 +1,74 @@
+"""The accelerated augmented Lagrangian method with inexact inner solves."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above, check_count
+from jaxsplit.core.numerics import epsilon, norm, positive_or, real_scalar
+from jaxsplit.core.pytree import parameter, static
+from jaxsplit.methods.alm import Multiplier
+from jaxsplit.methods.base import after
+from jaxsplit.state import State
+from jaxsplit.subproblem.descent import MAX_INNER_STEPS, Goal
+
+
+class _Constants(NamedTuple):
+    sigma: Array
+    A_norm: Array
+
+
+class _Memory(NamedTuple):
+    dual: Array  # û
+    k: Array
+    accuracy: Array  # ε₁, if taken from the data
+
+
+class InexactALM(Multiplier):
+    """I-AALM (Huang, 2025, doi:10.12677/aam.2025.144137), for a σ-strongly convex f.
+
+        x_k ≈ argmin f(x) + ⟨û_k, Ax − b⟩ + ρ/2‖Ax − b‖²
+        u_k = û_k + ρ(Ax_k − b)
+        û_{k+1} = u_k + θ_k(1/θ_{k−1} − 1)(u_k − u_{k−1}),     θ_k = 2/(k + 2)
+
+    The inner solve stops when dist(0, ∂f(x_k) + Aᵀu_k) ≤ σθ_{k−1}ε_k/‖A‖, with
+    ε_k = accuracy / k^decay. `accuracy=0` solves to rounding: the exact accelerated method.
+    `sigma` is found from f if not given. For any other convex f use `ALM`.
+
+    >>> problem = js.EqualityConstrained(js.ElasticNet(1.0, 1.0), [[1, 0, 1], [0, 1, 1]], [3, 1])
+    >>> bool(js.solve(problem, js.InexactALM()).converged)
+    True
+    """
+
+    accuracy: Numeric = parameter(NONNEGATIVE, default=None, scalar=True)
+    decay: Numeric = parameter(above(1), default=4.0, scalar=True)
+    sigma: Numeric = parameter(POSITIVE, default=None, scalar=True)
+    max_inner_steps: int = static(default=MAX_INNER_STEPS)
+
+    def check(self) -> None:
+        check_count(self.max_inner_steps, "InexactALM: max_inner_steps", 1)
+
+    def init(self, problem: Any, start: Any = None) -> State:
+        state = super().init(problem, start)
+        p, x = lax.stop_gradient((problem, state.x))
+        sigma = real_scalar(p.f.strong_convexity(x) if self.sigma is None else self.sigma, x)
+        constants = _Constants(sigma, jnp.sqrt(positive_or(p.A.squared_norm_bound(x), 1)))
+        memory = _Memory(state.dual, real_scalar(1, x), 1e-2 * norm(p.A(x) - p.b))
+        return state.replace(setup=state.setup._replace(bound=constants), memory=memory)
+
+    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+        rounding = 16 * epsilon(state.x) * problem.f.lipschitz(state.x)
+        met = state.setup.bound.sigma > rounding
+        return {"InexactALM: f must be strongly convex; add an l2 term, or use ALM": met}
+
+    def step(self, problem: Any, state: State) -> State:
+        p, rho, (sigma, A_norm) = problem, self.penalty(state), state.setup.bound
+        ahead, k, accuracy = state.memory
+        error = (accuracy if self.accuracy is None else self.accuracy) / k**self.decay
+        theta_before, theta = 2 / (k + 1), 2 / (k + 2)
+        goal = Goal(sigma * theta_before * error / A_norm, self.max_inner_steps)
+        x = state.setup.x.solve(p.f, p.b - ahead / rho, rho, state.x, goal=goal)
+        dual = ahead + rho * (p.A(x.x) - p.b)
+        ahead = dual + theta * (1 / theta_before - 1) * (dual - state.dual)
+        return after(state, x, x=x.x, dual=dual, memory=_Memory(ahead, k + 1, accuracy))

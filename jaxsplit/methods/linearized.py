@@ -1,0 +1,79 @@
+"""ADMM with each block step replaced by one gradient or prox step."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxsplit.core.inputs import POSITIVE, Numeric
+from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.pytree import parameter
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Separable
+from jaxsplit.methods.splitting import Setup, Splitting
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.eigenvalues import NORM_MARGIN
+from jaxsplit.state import State
+
+
+class _Bounds(NamedTuple):
+    squared_norm: Array
+    curvature: Numeric  # None for a block that takes a prox step
+
+
+def _bounds(h: Function, K: Operator, x: Array) -> _Bounds:
+    squared_norm = positive_or(K.squared_norm_bound(x), 1)
+    if not h.smooth or isinstance(h, Separable):
+        return _Bounds(squared_norm, None)
+    return _Bounds(squared_norm, h.lipschitz(x) * (1 if h.bounded_curvature else 2))
+
+
+def _move(h: Function, x: Array, pull: Array, rho: Array, bounds: _Bounds) -> Array:
+    stiffness = rho * bounds.squared_norm
+    if bounds.curvature is None:
+        return h.prox(x - pull / stiffness, 1 / stiffness)
+    return x - (h.gradient(x) + pull) / (bounds.curvature + stiffness)
+
+
+class LinearizedADMM(Splitting):
+    """ADMM without linear solves: it needs only products with the operators.
+
+    With r the current Ax + By − c, and s = ρ‖A‖²:
+
+        x⁺ = x − (∇f(x) + Aᵀ(u + ρr))/(δ + s)     for smooth f, δ ≥ its curvature
+        x⁺ = prox_{f/s}(x − Aᵀ(u + ρr)/s)         otherwise
+        y⁺ likewise, and u⁺ = u + ρ(Ax⁺ + By⁺ − c)
+
+    It is as slow as unaccelerated gradient descent on ill-conditioned data.
+
+    >>> bool(js.solve(lasso, js.LinearizedADMM()).converged)
+    True
+    """
+
+    delta: Numeric = parameter(POSITIVE, default=None, scalar=True)
+
+    def init(self, problem: Any, start: Any = None) -> State:
+        p, state = self.two_block(problem), problem.starting_point(start)
+        bounds = _bounds(p.f, p.A, state.x), _bounds(p.g, p.B, state.y)
+        if self.delta is not None and not p.f.smooth:
+            raise TypeError(
+                "LinearizedADMM: delta bounds the curvature of a smooth f; leave it out"
+            )
+        return state.replace(setup=Setup(self.initial_rho(p, state), *bounds))
+
+    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+        curvature = state.setup.x.curvature
+        if self.delta is None or curvature is None or not problem.f.bounded_curvature:
+            return {}
+        message = "LinearizedADMM: delta must be at least f's curvature, ‖AᵀA‖ for least squares"
+        return {message: self.delta >= curvature / NORM_MARGIN**1.1}
+
+    def step(self, problem: Any, state: State) -> State:
+        p, rho, u = problem.split(), self.penalty(state), state.dual
+        x_bounds = state.setup.x
+        if self.delta is not None:
+            x_bounds = x_bounds._replace(curvature=self.delta)
+        rest = p.B(state.y) - p.c
+        x = _move(p.f, state.x, p.A.adjoint(u + rho * (p.A(state.x) + rest)), rho, x_bounds)
+        Ax = p.A(x)
+        y = _move(p.g, state.y, p.B.adjoint(u + rho * (Ax + rest)), rho, state.setup.y)
+        return state.replace(x=x, y=y, dual=u + rho * (Ax + p.B(y) - p.c))

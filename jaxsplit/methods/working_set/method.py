@@ -1,0 +1,116 @@
+"""The rounds of the working-set method."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit import sensitivity
+from jaxsplit.core import implicit
+from jaxsplit.core.numerics import divide, epsilon, positive_or, real_scalar, select
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.smooth import LeastSquares, LinearModel
+from jaxsplit.methods.base import Method
+from jaxsplit.methods.working_set import rounds
+from jaxsplit.methods.working_set.model import Effort, Model
+from jaxsplit.operators.dense import Matrix
+from jaxsplit.problems import Composite, Problem
+from jaxsplit.state import State
+import os
+
+
+class _Memory(NamedTuple):
+    z: Array  # Ax
+    level: Array  # the weight stands at cooling**level times its target
+    damping: Array  # 0 for the loss's own curvature, 1 for its upper bound
+    effort: Effort
+
+
+class WorkingSet(Method):
+    """The default for least squares and logistic loss with a separable penalty.
+
+    A step is a round: take the full gradient, pick the columns that are in use or want to be,
+    and minimise a quadratic model of the loss over them, by FISTA in float32 if it is well
+    conditioned and by active-set Newton steps if not. The weight starts high and falls to its
+    target over the first rounds. It has no parameters.
+
+    >>> [round(float(v), 3) for v in js.solve(lasso, js.WorkingSet()).x]
+    [1.5, 0.0, 1.0]
+    """
+
+    check_every: ClassVar[int] = 1
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        if not (isinstance(problem, Composite) and problem.K is None):
+            return False
+        f, g = problem.f, problem.g
+        if not (
+            isinstance(f, LinearModel) and isinstance(f.A, Matrix) and isinstance(g, Separable)
+        ):
+            return False
+        return len(f.A.in_shape or ()) == 1 and not problem.is_complex
+
+    def init(self, problem: Any, start: Any = None) -> State:
+        if not self.suits(problem):
+            raise TypeError(
+                "WorkingSet needs Composite(LeastSquares or Logistic, a separable g) with a real "
+                "matrix, one right-hand side and no K; leave out method to get one that fits"
+            )
+        state = problem.starting_point(start)
+        f, g, x = lax.stop_gradient((problem.f, problem.g, state.y))
+        z = f.A(x)
+        gradient = f.A.adjoint(f.loss_gradient(z))
+        threshold = g.slopes(x)[1]
+        excess = jnp.max(
+            jnp.where((x == 0) & ~g.is_free(x), divide(jnp.abs(gradient), threshold), 0)
+        )
+        level = jnp.ceil(jnp.log(jnp.clip(excess, 1, 1e12)) / jnp.log(_cooling(f.A)) - 1)
+        effort = Effort(real_scalar(2, x), jnp.asarray(False), jnp.int32(0))
+        memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), effort)
+        squares = f.A.gram_diagonal()
+        squares = positive_or(squares, positive_or(jnp.max(squares), 1))
+        return state.replace(x=state.y, gradient=gradient, memory=memory, setup=squares)
+
+    def resume(self, fresh: State, earlier: State) -> State:
+        # The data may have changed, so Ax is taken afresh.
+        return fresh.replace(memory=earlier.memory._replace(z=fresh.memory.z), count=earlier.count)
+
+    def step(self, problem: Any, state: State) -> State:
+        boost = _cooling(problem.f.A) ** state.memory.level
+        exact = problem.f, problem.g.heavier(boost)
+        (f, g), old = lax.stop_gradient((exact, state))
+        z, level, damping, effort = old.memory
+
+        weights = f.loss_curvature(z)
+        weights += jnp.maximum(damping, epsilon(z)) * (f.loss_curvature_bound() - weights)
+        model = Model(f.A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
+        x, effort = rounds.solve(model, effort, level == 0)
+        z_new = f.A(x)
+        if not isinstance(f, LeastSquares):  # the model can be wrong; with full damping it cannot
+            before, now = f.loss(z) + g(old.x), f.loss(z_new) + g(x)
+            improved = (now <= before + 16 * epsilon(z) * jnp.abs(before)) | (damping == 1)
+            x, z_new = select(improved, (x, z_new), (old.x, z))
+            damping = jnp.where(improved, damping / 8, jnp.clip(8 * damping, 1e-3, 1))
+
+        gradient = f.A.adjoint(f.loss_gradient(z_new))
+        x = sensitivity.minimizer(*exact, x)
+        dual = implicit.same_as(
+            lambda p: -p[0].gradient(p[1]) / p[2], (exact[0], x, boost), -gradient / boost
+        )
+        return state.replace(
+            x=x,
+            y=x,
+            dual=dual,
+            gradient=gradient,
+            memory=_Memory(z_new, jnp.maximum(level - 1, 0), damping, effort),
+            inner_steps=state.inner_steps + effort.steps,
+        )
+
+    def record(self, state: State) -> dict[str, Array]:
+        return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
+
+
+def _cooling(A: Any) -> float:
+    """How much the weight falls in a round: gently where rounds are cheap."""
+    return 1.8 if rounds.always_pivots(A) else float(os.environ.get("COOL", 5.0))

@@ -1,0 +1,46 @@
+"""The problem that one round solves."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.functions.separable import Separable
+
+
+class Model(NamedTuple):
+    """min over z of ⟨gradient, z − x⟩ + ½‖A(z − x)‖²_weights + g(z).
+
+    Only the change z − x meets A, so rounding errors shrink with it: float32 products
+    reach float64 accuracy over a few rounds.
+    """
+
+    A: Any
+    weights: Array  # the loss's curvature: one number, or one per row
+    g: Separable
+    x: Array
+    gradient: Array
+    diagonal: Array  # of the Hessian, roughly
+    movable: Any = True
+
+    def restricted(self, indices: Array, dtype: Any) -> "Model":
+        A, kept = self.A.columns(indices, dtype)
+        vectors = (vector[indices] for vector in (self.x, self.gradient, self.diagonal))
+        return Model(A, self.weights, self.g.take(indices, len(self.x)), *vectors, movable=kept)
+
+    def hessian(self, v: Array) -> Array:
+        dtype = self.A.A.dtype
+        return self.A.adjoint(self.weights.astype(dtype) * self.A(v.astype(dtype))).astype(v.dtype)
+
+    def descend(self, z: Array, gradient: Array, stiffness: Array) -> Array:
+        """A proximal gradient step from z, with a step size of its own for each entry."""
+        step = 1 / stiffness
+        return jnp.where(self.movable, self.g.prox(z - step * gradient, step), z)
+
+
+class Effort(NamedTuple):
+    """What the rounds have learnt about the problem's conditioning."""
+
+    L: Array  # the curvature met along steps, relative to the diagonal
+    stalled: Array  # whether first-order steps have proved too slow
+    steps: Array

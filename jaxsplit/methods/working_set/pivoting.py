@@ -1,0 +1,100 @@
+"""An active-set Newton method on a round's model, whose work does not depend on conditioning.
+
+Each iteration makes the best single-coordinate move, updates the inverse Hessian of the free
+entries by rank one, and takes a Newton step as far as the first kink or bound. A concave
+penalty counts by its tangent, so every move lowers the objective.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or
+from jaxsplit.linear.factor import inverse_root
+from jaxsplit.methods.working_set.model import Model
+from jaxsplit.operators.dense import Dense, contract
+
+
+class _Carry(NamedTuple):
+    x: Array
+    gradient: Array
+    members: Array  # the entries that `inverse` covers
+    inverse: Array
+    progress: Array
+    steps: Array
+
+
+def _hessian(model: Model) -> Array:
+    if not isinstance(model.A, Dense):  # a column at a time, so that sparse stays sparse
+        return lax.map(model.hessian, jnp.eye(len(model.x), dtype=model.x.dtype))
+    columns = model.A.A
+    return contract(columns * jnp.reshape(model.weights, (-1, 1)), columns, (0, 0))
+
+
+def _inverse_on(members: Array, matrix: Array) -> Array:
+    both, identity = members[:, None] & members[None], jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = inverse_root(jnp.where(both, matrix, identity))
+    inverse = contract(root, root, (0, 0))
+    return jnp.where(both, jnp.where(jnp.isfinite(jnp.trace(inverse)), inverse, identity), 0)
+
+
+def solve(model: Model) -> tuple[Array, Array]:
+    """The model's minimiser, and the number of iterations."""
+    g, size, eps = model.g, len(model.x), epsilon(model.x)
+    H = _hessian(model)
+    diagonal = positive_or(jnp.diagonal(H), model.diagonal)
+    convexity = jnp.maximum(g.curvature(model.x), 0)
+    lengths = jnp.sqrt(diagonal + convexity)
+    # The ridge keeps dependent columns invertible: the step then runs along their null space.
+    ridge = eps**0.7
+    scaled = H / (lengths[:, None] * lengths[None]) + jnp.diag(convexity / lengths**2 + ridge)
+    lower, upper = g.bounds()
+    kinked_at_zero = ~g.is_free(jnp.zeros_like(model.x))
+    positions = jnp.arange(size)
+
+    def pivot(c: _Carry) -> _Carry:
+        target = model.descend(c.x, c.gradient, diagonal)
+        moves = jnp.abs(target - c.x) * lengths
+        blocked = c.members & ~g.is_free(c.x)
+        j = jnp.argmax(jnp.where(blocked, jnp.inf, moves))
+        chosen = positions == j
+        x = jnp.where(chosen & ~blocked, target, c.x)
+        gradient = c.gradient + H[j] * (x[j] - c.x[j])
+
+        is_member = (g.is_free(x) & model.movable)[j]
+        joins, leaves = is_member & ~c.members[j], c.members[j] & ~is_member
+        w = contract(c.inverse, jnp.where(joins, scaled[j], chosen))
+        schur = jnp.maximum(scaled[j, j] - contract(scaled[j], w, (0, 0)), ridge)
+        factor = jnp.where(joins, 1 / schur, jnp.where(leaves, -divide(1, w[j]), 0))
+        members = jnp.where(chosen, is_member, c.members)
+        w = jnp.where(chosen & joins, -1, w)
+        updated = c.inverse + factor * w[:, None] * w[None]
+        inverse = jnp.where(members[:, None] & members[None], updated, 0)
+
+        moving = members & g.is_free(x)
+        residual = jnp.where(moving, gradient + g.slope_where_free(x), 0) / lengths
+        way = jnp.where(moving, -contract(inverse, residual), 0)
+        way = divide(way, max_abs(way)) / lengths
+        bend = contract(H, way)
+        curvature = jnp.sum(way * (bend + convexity * way))
+        best = jnp.maximum(-jnp.sum(residual * lengths * way), 0) / jnp.maximum(curvature, eps)
+        wall = jnp.where(way > 0, upper, lower)
+        wall = jnp.where(kinked_at_zero & (x * way < 0) & (wall * x <= 0), 0, wall)
+        room = divide(wall - x, way, jnp.inf)
+        length = jnp.minimum(best, jnp.min(room))
+        x = jnp.where(room <= length, wall, x + length * way)
+        progress = jnp.where(blocked[j] | (length < best), jnp.inf, moves[j])
+        return _Carry(x, gradient + length * bend, members, inverse, progress, c.steps + 1)
+
+    def unfinished(c: _Carry) -> Array:
+        rounding = 4 * eps * jnp.maximum(max_abs(c.x * lengths), max_abs(model.gradient / lengths))
+        return (c.progress > rounding) & (c.steps < 4 * size + 20)
+
+    members = g.is_free(model.x) & model.movable
+    unknown = jnp.asarray(jnp.inf, model.x.dtype)
+    start = _Carry(
+        model.x, model.gradient, members, _inverse_on(members, scaled), unknown, jnp.int32(0)
+    )
+    end = lax.while_loop(unfinished, pivot, start)
+    return g.project(end.x), end.steps

@@ -1,0 +1,1 @@
+"""Linear operators: how to apply them, and what structure they have."""

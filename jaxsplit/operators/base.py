@@ -1,0 +1,263 @@
+"""The operator interface, and the algebra that combines operators."""
+
+import enum
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.pytree import Node, data
+from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
+
+
+class Basis(enum.Enum):
+    """A basis in which an operator may be diagonal."""
+
+    ENTRIES = enum.auto()
+    FOURIER = enum.auto()
+    COSINE = enum.auto()
+    NEARLY_FOURIER = enum.auto()  # but for the boundary: good enough to precondition with
+
+
+class Operator(Node):
+    """A linear map. A subclass needs `__call__`, `in_shape` and `out_shape`.
+
+    `A(x)` and `A @ x` apply it, `A.adjoint(y)` applies its conjugate transpose, and `2 * A`,
+    `A @ B`, `A + B` and `A.H` build new operators. The remaining methods report structure
+    that lets solvers take shortcuts; None means that there is none.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
+
+    @property
+    def in_shape(self) -> Shape | None:
+        """None for a multiple of the identity, which fits any shape."""
+        raise NotImplementedError(f"{type(self).__name__} must define in_shape")
+
+    @property
+    def out_shape(self) -> Shape | None:
+        raise NotImplementedError(f"{type(self).__name__} must define out_shape")
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether real input may give complex output."""
+        return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self))
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define __call__")
+
+    def adjoint(self, y: Array) -> Array:
+        image, transpose = jax.vjp(self.__call__, jnp.zeros(self.in_shape, y.dtype))
+        return transpose(y.conj().astype(image.dtype))[0].conj()
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        """The eigenvalues of A in `basis`; one number for a multiple of the identity."""
+        return None
+
+    def gram_spectrum(self, basis: Basis) -> Numeric | None:
+        """The eigenvalues of AᴴA in `basis`."""
+        spectrum = self.spectrum(basis)
+        return None if spectrum is None else squared_abs(spectrum)
+
+    def diagonal(self) -> Numeric | None:
+        return self.spectrum(Basis.ENTRIES)
+
+    def gram_diagonal(self) -> Numeric | None:
+        """The squared norms of the columns."""
+        return self.gram_spectrum(Basis.ENTRIES)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it holds a dense matrix on one device, so that factorizing loses nothing."""
+        parts = (value for value in vars(self).values() if isinstance(value, Operator))
+        return any(part.is_dense for part in parts)
+
+    def to_matrix(self, like: Array) -> Array:
+        """The matrix that acts on `like.ravel()`."""
+        units = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+        return jax.vmap(lambda unit: self(unit).ravel(), out_axes=1)(units)
+
+    def gram_matrix(self, like: Array) -> Array:
+        return Gram(self).to_matrix_by_products(like)
+
+    def squared_norm_bound(self, like: Array) -> Array:
+        """‖A‖² on arrays like `like`: exact if the structure tells it, else estimated + 1%."""
+        for basis in (Basis.ENTRIES, Basis.FOURIER, Basis.COSINE):
+            if (spectrum := self.gram_spectrum(basis)) is not None:
+                return jnp.max(spectrum).astype(like.real.dtype)
+        return NORM_MARGIN * largest_eigenvalue(Gram(self), like)
+
+    def norm_bound(self) -> Array:
+        """The largest singular value, exact or slightly overestimated."""
+        dtype = jnp.result_type(*jax.tree.leaves(self), complex if self.is_complex else float)
+        return jnp.sqrt(self.squared_norm_bound(jnp.zeros(self.in_shape or (), dtype)))
+
+    @property
+    def H(self) -> "Operator":
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        return Product(self, other) if isinstance(other, Operator) else self(jnp.asarray(other))
+
+    def __mul__(self, factor: Numeric) -> "Operator":
+        return Scaled(factor, self)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return Scaled(-1.0, self)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
+
+def _unless_none(combine: Any, *parts: Any) -> Any:
+    return None if any(part is None for part in parts) else combine(*parts)
+
+
+def output_shape(operator: Operator, shape: Shape) -> Shape:
+    return shape if operator.out_shape is None else operator.out_shape
+
+
+def size_of(shape: Shape | None) -> int:
+    return math.prod(shape or ())
+
+
+class Scaled(Operator):
+    factor: Numeric = data()
+    operator: Operator
+
+    def check(self) -> None:
+        if jnp.ndim(self.factor):
+            raise ValueError("an operator is scaled by one number; use Diagonal(d) @ A for arrays")
+
+    in_shape = property(lambda self: self.operator.in_shape)
+    out_shape = property(lambda self: self.operator.out_shape)
+    is_complex = property(lambda self: jnp.iscomplexobj(self.factor) or self.operator.is_complex)
+
+    def __call__(self, x: Array) -> Array:
+        return self.factor * self.operator(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.factor.conjugate() * self.operator.adjoint(y)
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        return _unless_none(jnp.multiply, self.factor, self.operator.spectrum(basis))
+
+    def gram_spectrum(self, basis: Basis) -> Numeric | None:
+        gram = self.operator.gram_spectrum(basis)
+        return _unless_none(jnp.multiply, squared_abs(self.factor), gram)
+
+    def diagonal(self) -> Numeric | None:
+        return _unless_none(jnp.multiply, self.factor, self.operator.diagonal())
+
+    def gram_diagonal(self) -> Numeric | None:
+        return _unless_none(jnp.multiply, squared_abs(self.factor), self.operator.gram_diagonal())
+
+    def to_matrix(self, like: Array) -> Array:
+        return self.factor * self.operator.to_matrix(like)
+
+    def gram_matrix(self, like: Array) -> Array:
+        return squared_abs(self.factor) * self.operator.gram_matrix(like)
+
+
+class _Pair(Operator):
+    left: Operator
+    right: Operator
+
+    in_shape = property(lambda self: self.right.in_shape or self.left.in_shape)
+    out_shape = property(lambda self: self.left.out_shape or self.right.out_shape)
+    is_complex = property(lambda self: self.left.is_complex or self.right.is_complex)
+
+    def _must_match(self, first: Shape | None, second: Shape | None, action: str) -> None:
+        if None not in (first, second) and first != second:
+            raise ValueError(f"cannot {action} these operators: shapes {first} and {second} differ")
+
+
+class Product(_Pair):
+    def check(self) -> None:
+        self._must_match(self.left.in_shape, self.right.out_shape, "compose")
+
+    def __call__(self, x: Array) -> Array:
+        return self.left(self.right(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(y))
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        return _unless_none(jnp.multiply, self.left.spectrum(basis), self.right.spectrum(basis))
+
+    def gram_spectrum(self, basis: Basis) -> Numeric | None:
+        outer = self.left.gram_spectrum(basis)
+        if outer is None or (jnp.ndim(outer) and self.right.spectrum(basis) is None):
+            return None
+        return _unless_none(jnp.multiply, outer, self.right.gram_spectrum(basis))
+
+
+class Sum(_Pair):
+    def check(self) -> None:
+        shapes = [(part.in_shape, part.out_shape) for part in (self.left, self.right)]
+        self._must_match(shapes[0][0], shapes[1][0], "add")
+        self._must_match(shapes[0][1] or shapes[1][0], shapes[1][1] or shapes[0][0], "add")
+
+    def __call__(self, x: Array) -> Array:
+        return self.left(x) + self.right(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.left.adjoint(y) + self.right.adjoint(y)
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        return _unless_none(jnp.add, self.left.spectrum(basis), self.right.spectrum(basis))
+
+    def diagonal(self) -> Numeric | None:
+        return _unless_none(jnp.add, self.left.diagonal(), self.right.diagonal())
+
+    def to_matrix(self, like: Array) -> Array:
+        return self.left.to_matrix(like) + self.right.to_matrix(like)
+
+
+class Adjoint(Operator):
+    operator: Operator
+
+    in_shape = property(lambda self: self.operator.out_shape)
+    out_shape = property(lambda self: self.operator.in_shape)
+    is_complex = property(lambda self: self.operator.is_complex)
+
+    def __call__(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator(y)
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        return _unless_none(jnp.conj, self.operator.spectrum(basis))
+
+
+class Gram(Operator):
+    """AᴴA, keeping what is known about A."""
+
+    operator: Operator
+
+    in_shape = out_shape = property(lambda self: self.operator.in_shape)
+
+    def __call__(self, x: Array) -> Array:
+        return self.operator.adjoint(self.operator(x))
+
+    adjoint = __call__
+    to_matrix_by_products = Operator.to_matrix
+
+    def spectrum(self, basis: Basis) -> Numeric | None:
+        return self.operator.gram_spectrum(basis)
+
+    def diagonal(self) -> Numeric | None:
+        return self.operator.gram_diagonal()
+
+    def to_matrix(self, like: Array) -> Array:
+        return self.operator.gram_matrix(like)

@@ -1,0 +1,139 @@
+"""Operators made from what users have: arrays, sparse matrices, functions, other operators."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.closures import as_closure, opened
+from jaxsplit.core.inputs import Numeric, Shape, as_floats, as_shape
+from jaxsplit.core.pytree import converted, static
+from jaxsplit.operators import sparse
+from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
+from jaxsplit.operators.dense import Dense, Matrix
+from jaxsplit.operators.diagonal import Diagonal
+
+
+def as_operator(value: Any, name: str = "A") -> Operator:
+    """An operator from a matrix (dense, SciPy sparse, BCOO or BCSR) or a number."""
+    if isinstance(value, Operator):
+        return value
+    from_scipy, from_jax = hasattr(value, "tocsc"), hasattr(value, "nse")
+    if callable(value):
+        raise TypeError(f"{name} is a function; wrap it as MatrixFree(fn, shape)")
+    if not (from_scipy or from_jax):
+        value = as_floats(value, name)
+    if value.ndim not in (0, 2):
+        raise ValueError(
+            f"{name} must be a matrix, got shape {value.shape}; use reshape(-1, 1) for one column, "
+            "reshape(1, -1) for one row, or Diagonal for entrywise factors"
+        )
+    if 0 in value.shape:
+        raise ValueError(f"{name} is empty (shape {value.shape}); pass at least one entry")
+    try:
+        if from_scipy or from_jax:
+            return sparse.from_scipy(value) if from_scipy else sparse.from_jax(value)
+        return Dense(value) if value.ndim else Diagonal(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must{str(error).partition(' must')[2]}") from None
+
+
+def fit_target(A: Operator, b: Numeric, owner: str, names: str = "A b") -> tuple[Operator, Numeric]:
+    """Make A and b agree: a column b becomes a vector, and a matrix b a problem per column."""
+    shape, wanted = jnp.shape(b), A.out_shape
+    if wanted is None or shape == wanted:
+        return A, b
+    if shape == (*wanted, 1):
+        return A, b[..., 0]
+    if shape == () and size_of(wanted) == 1:
+        return A, jnp.reshape(b, wanted)
+    if isinstance(A, Matrix) and shape[:1] == wanted:
+        return A.replace(trailing=shape[1:]), b
+    matrix, target = names.split()
+    fix = f"give {target} that shape"
+    if isinstance(A, Matrix):
+        flipped = shape[:1] == A.in_shape
+        fix = f"pass {matrix}.T" if flipped else f"give {target} one entry per row of {matrix}"
+    raise ValueError(
+        f"{owner}: {target} has shape {shape} but {matrix} produces shape {wanted}; {fix}"
+    )
+
+
+class MatrixFree(Operator):
+    """The linear JAX function `fn(x)` on arrays of `shape`; its adjoint is derived."""
+
+    fn: Numeric = converted(as_closure)
+    shape: Numeric = static()
+    _image: Numeric = static(default=None)
+
+    def check(self) -> dict[str, Any]:
+        shape = as_shape(self.shape, "MatrixFree: shape")
+        image = jax.eval_shape(lambda: self.fn(jnp.zeros(shape)))
+        return {"shape": shape, "_image": (image.shape, image.dtype.kind == "c")}
+
+    in_shape = property(lambda self: self.shape)
+    out_shape = property(lambda self: self._image[0])
+    is_complex = property(lambda self: self._image[1])
+
+    def opened(self, like: Array) -> "MatrixFree":
+        return self.replace(fn=opened(self.fn, jnp.zeros(self.shape, like.dtype)))
+
+    def __call__(self, x: Array) -> Array:
+        image = self.fn(x)
+        return image.astype(jnp.result_type(x, 1j) if jnp.iscomplexobj(image) else x.dtype)
+
+
+def _as_operators(parts: Sequence[Any], name: str) -> tuple[Operator, ...]:
+    if not isinstance(parts, list | tuple) or not parts:
+        raise TypeError(f"{name} must be a non-empty list of operators")
+    return tuple(as_operator(part, f"{name}[{index}]") for index, part in enumerate(parts))
+
+
+def split_flat(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
+    ends = itertools.accumulate(size_of(shape) for shape in shapes)
+    return [vector[end - size_of(s) : end].reshape(s) for end, s in zip(ends, shapes, strict=True)]
+
+
+def join_flat(parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+class Stack(Operator):
+    """Several operators on one input, their outputs flattened and joined into one vector."""
+
+    operators: Sequence[Any] = converted(_as_operators)
+
+    def check(self) -> None:
+        shapes = {part.in_shape for part in self.operators} - {None}
+        if len(shapes) != 1:
+            raise ValueError(f"Stack: operators must share one input shape, got {shapes or 'none'}")
+
+    in_shape = property(lambda self: next(p.in_shape for p in self.operators if p.in_shape))
+    out_shape = property(lambda self: (sum(size_of(shape) for shape in self.shapes),))
+    is_complex = property(lambda self: any(part.is_complex for part in self.operators))
+    is_dense = property(lambda self: any(part.is_dense for part in self.operators))
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The output shape of each operator."""
+        return tuple(output_shape(part, self.in_shape) for part in self.operators)
+
+    def __call__(self, x: Array) -> Array:
+        return join_flat([part(x) for part in self.operators])
+
+    def adjoint(self, y: Array) -> Array:
+        pieces = iter(split_flat(y, self.shapes))
+        return self._total(lambda part: part.adjoint(next(pieces)))
+
+    def gram_spectrum(self, basis: Basis) -> Numeric | None:
+        return self._total(lambda part: part.gram_spectrum(basis))
+
+    def gram_diagonal(self) -> Numeric | None:
+        return self._total(lambda part: part.gram_diagonal())
+
+    def _total(self, term: Callable[[Operator], Any]) -> Any:
+        terms = [term(part) for part in self.operators]
+        return None if any(each is None for each in terms) else sum(terms[1:], terms[0])

@@ -1,0 +1,123 @@
+"""Dense matrices, multiplied without ever being transposed."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core import backend
+from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.pytree import data, static
+from jaxsplit.operators.base import Operator
+
+
+def contract(left: Array, right: Array, axes: tuple[int, int] = (1, 0)) -> Array:
+    """Sum over one axis of each factor, at full precision; by default left @ right."""
+    dtype = jnp.promote_types(left.dtype, right.dtype)
+    numbers = ((axes[0],), (axes[1],)), ((), ())
+    return lax.dot_general(left.astype(dtype), right.astype(dtype), numbers, backend.PRECISION)
+
+
+def adjoint_product(matrix: Array, y: Array) -> Array:
+    """matrixᴴ @ y, with a fast transpose too.
+
+    Autodiff transposes y @ A into a contraction that XLA's CPU backend runs six times slower
+    than A @ x. Writing the product as the solution x of [[I, 0], [−Aᵀ, I]] (y, x) = (y, 0) lets
+    us name the transpose, and keeps vmap and derivatives of every order.
+    """
+
+    def product(v: Array) -> Array:
+        return jnp.moveaxis(contract(v, matrix, (0, 0)), -1, 0)
+
+    if matrix.size <= backend.SMALL_MATRIX:
+        return product(y.conj()).conj()
+    y = y.conj().astype(jnp.promote_types(matrix.dtype, y.dtype))
+    _, x = lax.custom_linear_solve(
+        lambda v: (v[0], v[1] - product(v[0])),
+        (y, jnp.zeros(matrix.shape[1:] + y.shape[1:], y.dtype)),
+        solve=lambda _, v: (v[0], v[1] + product(v[0])),
+        transpose_solve=lambda _, v: (v[0] + contract(matrix, v[1]), v[1]),
+    )
+    return x.conj()
+
+
+class Matrix(Operator):
+    """What dense and sparse matrices share: they act on axis 0, and columns can be picked."""
+
+    @property
+    def distributed(self) -> bool:
+        return False
+
+    def narrow_widths(self, x: Array) -> list[int]:
+        """Numbers of columns that are worth gathering, for a small and for a large support.
+
+        A unique sparse solution has no more nonzeros than the matrix has rows.
+        """
+        if x.ndim != 1 or jnp.iscomplexobj(x) or self.distributed:
+            return []
+        rank = min(self.out_shape + self.in_shape)  # type: ignore[operator]
+        return [width for width in (rank // 4, rank) if 32 <= width <= len(x) // 2]
+
+    def has_room(self, wanted: Array, width: int) -> Numeric:
+        """Whether `columns`, asked for `width`, can keep those marked and at least one more."""
+        return True
+
+    def columns(self, indices: Array, dtype: Numeric) -> tuple["Matrix", Array]:
+        """The columns at distinct `indices` in `dtype`, and which of them there was room for."""
+        raise NotImplementedError
+
+    def astype(self, dtype: Numeric) -> Self:
+        raise NotImplementedError
+
+
+class Dense(Matrix):
+    """A matrix that acts on axis 0 of arrays with `trailing` further axes."""
+
+    A: Numeric = data()
+    trailing: Shape = static(default=())
+    sharded: bool = static(default=False)
+
+    in_shape = property(lambda self: self.A.shape[1:] + self.trailing)
+    out_shape = property(lambda self: self.A.shape[:1] + self.trailing)
+    distributed = property(lambda self: self.sharded)
+    is_dense = property(lambda self: not self.sharded)
+
+    def __call__(self, x: Array) -> Array:
+        return contract(self.A, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return adjoint_product(self.A, y)
+
+    def to_matrix(self, like: Array) -> Array:
+        return super().to_matrix(like) if self.trailing else self.A
+
+    def gram_matrix(self, like: Array) -> Array:
+        matrix = self.to_matrix(like)
+        return contract(matrix.conj(), matrix, (0, 0))
+
+    def gram_diagonal(self) -> Array:
+        by_rows = self.A.size > backend.SMALL_MATRIX and backend.sums_columns_by_rows()
+        if by_rows and not self.sharded:
+            squares = _column_squares_by_rows(self.A)
+        else:
+            squares = jnp.sum(squared_abs(self.A), axis=0)
+        return squares.reshape(squares.shape + (1,) * len(self.trailing))
+
+    def columns(self, indices: Array, dtype: Numeric) -> tuple[Matrix, Array]:
+        picked = self.A.at[:, indices].get(mode="promise_in_bounds")
+        return self.replace(A=picked.astype(dtype)), jnp.ones(indices.shape, bool)
+
+    def astype(self, dtype: Numeric) -> Self:
+        return self.replace(A=self.A.astype(dtype))
+
+
+def _column_squares_by_rows(matrix: Array, group: int = 8) -> Array:
+    def add_group(index: Array, total: Array) -> Array:
+        for row in range(group):
+            total += squared_abs(lax.dynamic_index_in_dim(matrix, group * index + row, 0, False))
+        return total
+
+    groups = len(matrix) // group
+    rest = jnp.sum(squared_abs(matrix[group * groups :]), axis=0)
+    return lax.fori_loop(0, groups, add_group, rest) if groups else rest

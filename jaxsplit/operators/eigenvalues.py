@@ -1,0 +1,79 @@
+"""Extreme and mean eigenvalues of a self-adjoint map that is known only by its products."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.backend import PRECISION
+from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, norm
+
+Map = Callable[[Array], Array]
+
+# Lanczos approaches an eigenvalue from inside: by 0.3% after 32 steps on Gaussian matrices.
+_LANCZOS_STEPS = 32
+NORM_MARGIN = 1.01
+_EXACT_UP_TO = 1024
+
+
+def probe(like: Array) -> Array:
+    """A fixed unit vector with no structure, the same in float32 and float64."""
+    mixed = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
+    for multiplier in (2654435761, 2246822519):
+        mixed = mixed * jnp.uint32(multiplier)
+        mixed = mixed ^ (mixed >> 15)
+    vector = ((mixed >> 8).astype(like.real.dtype) / 2**23 - 1).astype(like.dtype)
+    return (vector / norm(vector)).reshape(like.shape)
+
+
+def _rayleigh(apply: Map, vector: Array) -> Array:
+    return inner(vector, apply(vector)) / inner(vector, vector)
+
+
+def mean_eigenvalue(apply: Map, like: Array) -> Array:
+    return _rayleigh(apply, probe(like))
+
+
+def largest_eigenvalue(apply: Map, like: Array) -> Array:
+    """The eigenvalue of largest magnitude. Its derivative holds the eigenvector fixed."""
+    steps = min(_LANCZOS_STEPS, like.size)
+
+    def extend(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, vector = carry
+        basis = basis.at[index].set(vector)
+        image = lax.stop_gradient(apply(vector.reshape(like.shape))).ravel()
+        column = jnp.dot(basis, image.conj(), precision=PRECISION).conj()
+        rest = image - jnp.dot(column, basis, precision=PRECISION)
+        again = jnp.dot(basis, rest.conj(), precision=PRECISION).conj()
+        rest -= jnp.dot(again, basis, precision=PRECISION)
+        length = norm(rest)
+        exhausted = length <= 16 * epsilon(like) * norm(image)
+        return (basis, jnp.where(exhausted, 0, divide(rest, length))), column
+
+    start = jnp.zeros((steps, like.size), like.dtype), probe(like).ravel()
+    (basis, _), columns = lax.scan(extend, start, jnp.arange(steps))
+    projected = jnp.tril(columns, -1).conj()
+    weights = _dominant_vector(projected + jnp.triu(columns.T))
+    vector = jnp.dot(weights, basis, precision=PRECISION).reshape(like.shape)
+    return _rayleigh(apply, lax.stop_gradient(vector))
+
+
+def _dominant_vector(matrix: Array) -> Array:
+    """By repeated squaring, which compiles much faster than an eigensolver."""
+
+    def square(_: int, power: Array) -> Array:
+        power = divide(power, max_abs(power), 1)
+        return jnp.dot(power, power, precision=PRECISION)
+
+    return lax.fori_loop(0, 20, square, matrix)[:, 0]
+
+
+def smallest_eigenvalue(apply: Map, like: Array) -> Array:
+    """Exact for up to 1024 unknowns; beyond that an estimate from above. Not differentiable."""
+    if like.size <= _EXACT_UP_TO:
+        units = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
+        matrix = jax.vmap(apply)(units).reshape(like.size, like.size)
+        return jnp.linalg.eigvalsh(lax.stop_gradient(matrix))[0]
+    top = jnp.abs(largest_eigenvalue(apply, like))
+    return lax.stop_gradient(top - largest_eigenvalue(lambda v: top * v - apply(v), like))

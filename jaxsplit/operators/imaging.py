@@ -1,0 +1,149 @@
+"""Operators on grids, each diagonal or nearly so in a Fourier or cosine basis."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core.inputs import Numeric, Requirement, Shape, as_shape
+from jaxsplit.core.pytree import data, parameter, static
+from jaxsplit.operators.base import Basis, Operator
+
+_FOURIER_BASES = (Basis.FOURIER, Basis.NEARLY_FOURIER)
+
+
+def fourier_multiply(spectrum: Array, x: Array) -> Array:
+    """Multiply x's Fourier coefficients by a spectrum that maps real arrays to real arrays."""
+    if jnp.iscomplexobj(x):
+        return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x))
+    return jnp.fft.irfftn(spectrum[..., : x.shape[-1] // 2 + 1] * jnp.fft.rfftn(x), x.shape)
+
+
+class FiniteDifference(Operator):
+    """Forward differences along `axes` (default all), stacked on a new axis 0.
+
+    The last difference along an axis wraps around if `periodic`, and is zero otherwise.
+    """
+
+    shape: Numeric = static()
+    axes: Numeric = static(default=None)
+    periodic: bool = static(default=False)
+
+    def check(self) -> dict[str, Any]:
+        shape = as_shape(self.shape, "FiniteDifference: shape")
+        rank = len(shape)
+        axes = range(rank) if self.axes is None else np.atleast_1d(self.axes).tolist()
+        if not axes or not all(isinstance(axis, int) and -rank <= axis < rank for axis in axes):
+            raise ValueError(f"FiniteDifference: axes {self.axes} do not fit shape {shape}")
+        return {"shape": shape, "axes": tuple(axis % rank for axis in axes)}
+
+    in_shape = property(lambda self: self.shape)
+    out_shape = property(lambda self: (len(self.axes), *self.shape))
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.stack([self._ended(jnp.roll(x, -1, axis) - x, axis) for axis in self.axes])
+
+    def adjoint(self, y: Array) -> Array:
+        parts = [(self._ended(part, axis), axis) for part, axis in zip(y, self.axes, strict=True)]
+        first, *others = (jnp.roll(part, 1, axis) - part for part, axis in parts)
+        return sum(others, first)
+
+    def _ended(self, differences: Array, axis: int) -> Array:
+        if self.periodic:
+            return differences
+        position = lax.broadcasted_iota(jnp.int32, self.shape, axis)
+        return jnp.where(position == self.shape[axis] - 1, 0, differences)
+
+    def gram_spectrum(self, basis: Basis) -> Array | None:
+        if basis not in (Basis.FOURIER if self.periodic else Basis.COSINE, Basis.NEARLY_FOURIER):
+            return None
+        turn = np.pi / 2 if basis is Basis.COSINE else np.pi
+        # Weakly typed, so that it takes the precision of whatever it meets.
+        positions = [1.0 * lax.broadcasted_iota(jnp.int32, self.shape, a) for a in self.axes]
+        first, *others = (
+            4 * jnp.sin(turn * position / self.shape[axis]) ** 2
+            for position, axis in zip(positions, self.axes, strict=True)
+        )
+        return sum(others, first)
+
+    def gram_diagonal(self) -> float:
+        return 2.0 * len(self.axes)  # but for the ends, which matter little to a preconditioner
+
+
+class _Circulant(Operator):
+    transfer: Array
+    real: bool = static()
+
+    in_shape = out_shape = property(lambda self: self.transfer.shape)
+    is_complex = property(lambda self: not self.real)
+
+    def __call__(self, x: Array) -> Array:
+        return fourier_multiply(self.transfer, x if self.real else x + 0j)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.replace(transfer=self.transfer.conj())(y)
+
+    def spectrum(self, basis: Basis) -> Array | None:
+        return self.transfer if basis in _FOURIER_BASES else None
+
+
+class Convolution(Operator):
+    """Circular convolution of arrays of `shape` with `kernel`, by FFT.
+
+    The kernel's origin is its first entry, or with `centered` its middle one, which leaves a
+    blurred image in place. A kernel with fewer axes than `shape` acts on the last axes.
+    """
+
+    kernel: Numeric = data()
+    shape: Numeric = static()
+    centered: bool = static(default=False)
+
+    def check(self) -> dict[str, Any]:
+        shape, sides = as_shape(self.shape, "Convolution: shape"), jnp.shape(self.kernel)
+        if not 0 < len(sides) <= len(shape) or np.any(np.greater(sides, shape[-len(sides) :])):
+            raise ValueError(f"Convolution: kernel of shape {sides} does not fit in shape {shape}")
+        return {"shape": shape}
+
+    in_shape = out_shape = property(lambda self: self.shape)
+
+    def precomputed(self) -> Operator:
+        kernel = self.kernel[(None,) * (len(self.shape) - self.kernel.ndim)]
+        padded = jnp.pad(kernel, [(0, n) for n in np.subtract(self.shape, kernel.shape)])
+        if self.centered:
+            padded = jnp.roll(padded, [-(n // 2) for n in kernel.shape], range(kernel.ndim))
+        return _Circulant(jnp.fft.fftn(padded), real=not self.is_complex)
+
+    def __call__(self, x: Array) -> Array:
+        return self.precomputed()(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.precomputed().adjoint(y)
+
+    def spectrum(self, basis: Basis) -> Array | None:
+        return self.precomputed().spectrum(basis)
+
+
+class SubsampledFourier(Operator):
+    """The unitary DFT of an array of the mask's shape, set to zero where the mask is false.
+
+    The mask is in `numpy.fft.fftn`'s order, with frequency zero first.
+    """
+
+    mask: Numeric = parameter(Requirement("boolean", lambda v: (v == 0) | (v == 1)))
+
+    def check(self) -> dict[str, Shape] | None:
+        as_shape(jnp.shape(self.mask), "SubsampledFourier: the shape of mask")
+        return None
+
+    in_shape = out_shape = property(lambda self: self.mask.shape)
+    is_complex = property(lambda self: True)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.mask != 0, jnp.fft.fftn(x, norm="ortho"), 0)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.fft.ifftn(jnp.where(self.mask != 0, y, 0), norm="ortho")
+
+    def gram_spectrum(self, basis: Basis) -> Array | None:
+        return self.mask if basis in _FOURIER_BASES else None

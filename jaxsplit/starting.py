@@ -1,0 +1,62 @@
+"""The shapes and the dtype of a problem's variables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsplit.core.inputs import Shape
+from jaxsplit.core.pytree import data_arrays, nodes
+from jaxsplit.functions.base import Function
+from jaxsplit.operators.base import Operator
+from jaxsplit.state import State
+
+
+def argument_shape(*functions: Function) -> Shape | None:
+    """The shape that one of the functions demands, or else suggests by its parameters."""
+    demanded = [h.shape for h in functions if h.shape is not None]
+    suggested = [max(h.parameter_shapes().values(), key=np.prod, default=()) for h in functions]
+    return next((shape for shape in demanded + suggested if shape), None)
+
+
+def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
+    if h.shape not in (None, shape):
+        raise ValueError(
+            f"{name} takes shape {h.shape} but {source} gives it shape {shape}; make them agree, "
+            "and check for a transposed matrix"
+        )
+    for label, own in h.parameter_shapes().items():
+        pairs = zip(own[::-1], shape[::-1], strict=False)
+        if len(own) > len(shape) or any(side not in (1, wanted) for side, wanted in pairs):
+            raise ValueError(
+                f"{label} has shape {own} but {source} gives {name} shape {shape}; "
+                "pass one number, or one per entry"
+            )
+
+
+def dtype_of(problem: Any, start: State | None) -> Any:
+    """The data's dtype. The start, then other arrays, decide only if there is no data."""
+    others = [leaf for leaf in jax.tree.leaves(problem) if np.ndim(leaf)]
+    others = [leaf for leaf in others if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    given = [] if start is None else [start.x]
+    dtype = jnp.result_type(*(data_arrays(problem) or given or others), float)
+    operators = (node for node in nodes(problem) if isinstance(node, Operator))
+    leaves = jax.tree.leaves(problem) + given
+    is_complex = any(map(jnp.iscomplexobj, leaves)) or any(A.is_complex for A in operators)
+    return jnp.result_type(dtype, complex) if is_complex else dtype
+
+
+def start_part(given: Any, name: str, shape: Shape | None, dtype: Any) -> Array | Any:
+    if shape is None:
+        return None
+    if given is None:
+        return jnp.zeros(shape, dtype)
+    if jnp.shape(given) not in ((), shape, (*shape, 1)):
+        raise ValueError(
+            f"start has {name} of shape {jnp.shape(given)}, but the problem's is {shape}; "
+            "pass that shape, or no start"
+        )
+    given = jax.lax.convert_element_type(given, dtype)
+    return given.reshape(shape) if given.ndim else jnp.broadcast_to(given, shape)

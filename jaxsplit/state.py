@@ -1,0 +1,23 @@
+"""The state that every method advances."""
+
+from typing import Any
+
+from jaxsplit.core.inputs import Numeric, as_floats
+from jaxsplit.core.pytree import Node, converted
+
+
+class State(Node):
+    """An iterate, and what a method carries along with it.
+
+    `State(x, y, dual)` is also a starting point; parts left out are filled in.
+    """
+
+    x: Numeric = converted(as_floats)
+    y: Numeric = converted(as_floats, default=None)
+    dual: Numeric = converted(as_floats, default=None)
+    memory: Any = None  # the method's own pytree: momentum, counters, an adapted rho
+    setup: Any = None  # constants such as factorizations; drivers keep them out of the loop
+    gradient: Any = None  # ∇f(x) if the method has it, which saves the driver computing it
+    count: Any = 0  # steps taken, over all resumed runs; drivers advance it
+    inner_steps: Any = 0
+    inner_failed: Any = False

@@ -1,0 +1,52 @@
+"""Stopping rules from the literature, for `solve(..., stop=rule)`.
+
+A rule is any function `rule(problem, previous, state) -> bool`. These are absolute, as
+published, so unlike `tol` they depend on the data's scale.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import NONNEGATIVE, Numeric
+from jaxsplit.core.numerics import norm
+from jaxsplit.core.pytree import Node, parameter
+from jaxsplit.state import State
+
+
+class SmallChange(Node):
+    """Zeng et al.: ‖Ax + By − c‖ < threshold, or a nonzero y moved by less than it."""
+
+    threshold: Numeric = parameter(NONNEGATIVE, default=1e-5, scalar=True)
+
+    def __call__(self, problem: Any, previous: State, state: State) -> Array:
+        first, *others = problem.terms(state.x, state.y)
+        # Early on, thresholding can hold y at zero for several steps.
+        at_rest = (norm(state.y - previous.y) < self.threshold) & jnp.any(state.y != 0)
+        return (norm(sum(others, first)) < self.threshold) | at_rest
+
+
+class Boyd(Node):
+    """Boyd et al. (2011), section 3.3: primal and dual residuals below √n·absolute + relative·size.
+
+    `rho` is the method's.
+    """
+
+    rho: Numeric = parameter(NONNEGATIVE, scalar=True)
+    absolute: Numeric = parameter(NONNEGATIVE, default=1e-4, scalar=True)
+    relative: Numeric = parameter(NONNEGATIVE, default=1e-2, scalar=True)
+
+    def __call__(self, problem: Any, previous: State, state: State) -> Array:
+        p = problem.split()
+        terms = p.terms(state.x, state.y)
+        size = jnp.max(jnp.stack([norm(term) for term in terms]))
+        primal = norm(sum(terms[1:], terms[0]))
+        dual = self.rho * norm(p.A.adjoint(p.B(state.y - previous.y)))
+        return (primal < self._allowed(state.dual.size, size)) & (
+            dual < self._allowed(state.x.size, norm(p.A.adjoint(state.dual)))
+        )
+
+    def _allowed(self, entries: int, size: Array) -> Array:
+        return math.sqrt(entries) * self.absolute + self.relative * size

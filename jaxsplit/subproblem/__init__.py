@@ -1,0 +1,1 @@
+"""The block subproblem that every splitting method solves, and the iterations it may need."""

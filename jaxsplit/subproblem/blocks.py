@@ -1,0 +1,152 @@
+"""argmin h(x) + ρ/2‖Kx − v‖², prepared once from the structure of h and K and solved often."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.pytree import Node
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.derived import Bowl, Plus
+from jaxsplit.functions.separable import Separable, SquaredDistance
+from jaxsplit.functions.smooth import LeastSquares, Quadratic
+from jaxsplit.linear import systems
+from jaxsplit.linear.systems import Ridge, Solved
+from jaxsplit.operators.base import Basis, Gram, Operator
+from jaxsplit.operators.diagonal import Identity
+from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
+from jaxsplit.subproblem.descent import Goal, minimize
+
+
+class Pull(Node):
+    """The quadratic ρ/2‖Kx − v‖²_M + ½‖x − guess‖²_G that draws a block towards v."""
+
+    K: Operator
+    M: Operator
+    G: Operator | None
+    dual: Array | None = None  # adds ⟨dual, Kx⟩, which v cannot absorb without inverting M
+
+    @property
+    def Q(self) -> Operator:
+        """KᴴMK, in a form that shows its structure."""
+        factor = multiple_of_identity(self.M)
+        return self.K.H @ self.M @ self.K if factor is None else factor * Gram(self.K)
+
+    def curvature(self, rho: Numeric) -> Operator:
+        return rho * self.Q if self.G is None else rho * self.Q + self.G
+
+    def linear_term(self, v: Array, rho: Numeric, guess: Array) -> Array:
+        term = self.K.adjoint(rho * self.M(v) - (0 if self.dual is None else self.dual))
+        return term if self.G is None else term + self.G(guess)
+
+
+def multiple_of_identity(operator: Operator) -> Numeric | None:
+    spectrum = operator.spectrum(Basis.ENTRIES)
+    return None if spectrum is None or jnp.ndim(spectrum) else spectrum
+
+
+class Solver(Node):
+    pull: Pull
+
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        """`inner` is for an iterative solver: a smooth term `extra`, and a `goal`."""
+        raise NotImplementedError
+
+    def with_dual(self, dual: Array) -> Self:
+        return self.replace(pull=self.pull.replace(dual=dual))
+
+    def for_any_rho(self) -> Self:
+        """A solver that is right for every ρ, not only the one it was prepared with."""
+        parts = {k: v for k, v in vars(self).items() if hasattr(v, "for_any_rho")}
+        return self.replace(**{name: part.for_any_rho() for name, part in parts.items()})
+
+
+def prepare(
+    h: Function,
+    K: Operator,
+    rho: Numeric,
+    like: Array,
+    *,
+    M: Operator | None = None,
+    G: Operator | None = None,
+    coupled: bool = False,
+) -> Solver:
+    """The cheapest solver that the structure allows. `coupled` announces an `extra` term."""
+    pull = Pull(K, M or Identity(), G)
+    diagonal = pull.curvature(rho).spectrum(Basis.ENTRIES)
+    is_uniform = diagonal is not None and jnp.ndim(diagonal) == 0
+    if not coupled:
+        if isinstance(h, LeastSquares) and Ridge.suits(h.A) and is_uniform:
+            ridge = Ridge.of(h.A, jnp.real(diagonal) / h.weight, like)
+            return _RidgeOnData(pull, ridge, ridge.reduce(h.b))
+        has_cheap_prox = h.has_prox and not isinstance(h, LeastSquares | Quadratic)
+        if has_cheap_prox and (is_uniform or diagonal is not None and isinstance(h, Separable)):
+            return _Prox(pull)
+        is_round = isinstance(h, SquaredDistance) and jnp.ndim(h.weight) == 0
+        if is_round and Ridge.suits(K) and M is None and G is None:
+            return _RidgeOnConstraint(pull, Ridge.of(K, h.weight / rho, like))  # type: ignore[attr-defined]
+        if (form := h.quadratic()) is not None:
+            P = form.P if G is None else form.P + G
+            return _Linear(pull, systems.prepare(P, pull.Q, rho, like), form.q)
+    G_norm = 0.0 if G is None else NORM_MARGIN * jnp.abs(largest_eigenvalue(G, like))
+    return _Descent(pull, metric_norm(K, M, like), G_norm)
+
+
+def metric_norm(K: Operator, M: Operator | None, like: Array) -> Array:
+    """A bound on ‖KᴴMK‖."""
+    factor = 1.0 if M is None else multiple_of_identity(M)
+    if factor is not None:
+        return jnp.abs(factor) * K.squared_norm_bound(like)
+    return NORM_MARGIN * jnp.abs(largest_eigenvalue(K.H @ M @ K, like))
+
+
+class _Prox(Solver):
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        weight = jnp.real(self.pull.curvature(rho).spectrum(Basis.ENTRIES))
+        term = self.pull.linear_term(v, rho, guess)
+        if jnp.ndim(weight):  # an entry that the constraint does not see is held near the guess
+            unseen, weight = weight == 0, positive_or(weight, rho)
+            term = jnp.where(unseen, weight * guess, term)
+        return Solved(h.prox(term / weight, 1 / weight))
+
+
+class _RidgeOnData(Solver):
+    ridge: Ridge
+    b: Array
+
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        weight = jnp.real(self.pull.curvature(rho).spectrum(Basis.ENTRIES))
+        center = self.pull.linear_term(v, rho, guess) / weight
+        return Solved(self.ridge.solve(self.b, center, weight / h.weight))
+
+
+class _RidgeOnConstraint(Solver):
+    ridge: Ridge
+
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        center = jnp.broadcast_to(h.center, guess.shape).astype(guess.dtype)
+        return Solved(self.ridge.solve(self.ridge.reduce(v), center, h.weight / rho))
+
+
+class _Linear(Solver):
+    system: systems.System
+    q: Array
+
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        return self.system.solve(self.q + self.pull.linear_term(v, rho, guess), rho, guess)
+
+
+class _Descent(Solver):
+    Q_norm: Array
+    G_norm: Array
+
+    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+        pull, extra, goal = self.pull, inner.get("extra"), inner.get("goal", Goal())
+        smooth: Function = Bowl(pull.curvature(rho), pull.linear_term(v, rho, guess))
+        smooth = smooth if extra is None else Plus(smooth, extra)
+        L = positive_or(rho * self.Q_norm + self.G_norm, 1)
+        if h.smooth:
+            return minimize(Plus(smooth, h), None, L, guess, goal)
+        return minimize(smooth, h, L, guess, goal)

@@ -1,0 +1,150 @@
+"""Proximal-gradient and L-BFGS iterations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit import sensitivity
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Zero
+from jaxsplit.linear.systems import Solved, inner_reduction
+
+MAX_INNER_STEPS = 10_000
+_MAX_BACKTRACKS = 60
+
+
+class Momentum(NamedTuple):
+    point: Array  # where the next gradient is taken
+    alpha: Array
+    caution: Array  # the factor by which backtracking has raised the Lipschitz estimate
+
+
+def at_rest(x: Array) -> Momentum:
+    return Momentum(x, real_scalar(1, x), real_scalar(1, x))
+
+
+def extrapolate(x: Array, previous: Array, momentum: Momentum, restart: Any = False) -> Momentum:
+    """Nesterov's extrapolation, dropped when it points uphill (O'Donoghue and Candès, 2015)."""
+    alpha, theta = next_momentum(momentum.alpha)
+    return lax.cond(
+        restart | (inner(momentum.point - x, x - previous) > 0),
+        lambda: momentum._replace(point=x, alpha=jnp.ones_like(alpha)),
+        lambda: momentum._replace(point=x + theta * (x - previous), alpha=alpha),
+    )
+
+
+def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: Array) -> Momentum:
+    """Set `caution` so that caution·L covers f's curvature along the coming step."""
+    if f.bounded_curvature:
+        return momentum
+    f, g, point, gradient, L = lax.stop_gradient((f, g, momentum.point, gradient, L))
+
+    def too_bold(carry: tuple[Array, Array]) -> Array:
+        caution, tries = carry
+        move = g.prox(point - gradient / (caution * L), 1 / (caution * L)) - point
+        bend = inner(f.gradient(point + move) - gradient, move)
+        rounding = 8 * epsilon(point) * norm(gradient) * norm(move)
+        safe = (bend <= caution * L * inner(move, move) + rounding) & jnp.isfinite(f(point + move))
+        return ~safe & (tries < _MAX_BACKTRACKS)
+
+    start = jnp.maximum(0.9 * lax.stop_gradient(momentum.caution), 1e-12), jnp.int32(0)
+    caution, _ = lax.while_loop(too_bold, lambda c: (2 * c[0], c[1] + 1), start)
+    return momentum._replace(caution=caution)
+
+
+class Goal(NamedTuple):
+    """When an inner iteration stops. By default: once its residual has shrunk by √eps."""
+
+    tolerance: Numeric = None  # on the distance from 0 to the subdifferential
+    max_steps: Numeric = MAX_INNER_STEPS
+
+
+class _Progress(NamedTuple):
+    x: Array
+    memory: Any
+    residual: Array
+    best: Array
+    first: Array
+    steps: Array
+
+
+def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal) -> Solved:
+    """argmin f + h from a warm start: by FISTA, or by L-BFGS if there is no h.
+
+    L bounds the curvature of f, or is a first guess at it. The result is differentiable as an
+    exact minimiser is, whatever iterations found it.
+    """
+    exact = f, Zero() if h is None else h
+    f, h, L, guess, goal = lax.stop_gradient((f, h, L, guess, goal))
+    memory, advance = _lbfgs(f, L, guess) if h is None else _fista(f, h, L, guess)
+
+    def target(now: _Progress, roundings: int) -> Array:
+        asked = inner_reduction(guess) * now.first if goal.tolerance is None else goal.tolerance
+        return jnp.maximum(asked, roundings * epsilon(guess) * L * norm(now.x))
+
+    def unfinished(now: _Progress) -> Array:
+        return (now.steps == 0) | (now.residual > target(now, 1)) & (now.steps < goal.max_steps)
+
+    def body(now: _Progress) -> _Progress:
+        x, memory, residual = advance(now.x, now.memory, now.steps)
+        first = jnp.where(now.steps == 0, residual, now.first)
+        return _Progress(x, memory, residual, jnp.minimum(now.best, residual), first, now.steps + 1)
+
+    unknown = real_scalar(jnp.inf, guess)
+    start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0))
+    end = lax.while_loop(unfinished, body, start)
+    failed = end.residual > target(end, 1000)
+    if goal.tolerance is None:  # progress is enough: the next outer step carries on from here
+        failed &= end.best > 0.9 * end.first
+    return Solved(sensitivity.minimizer(*exact, end.x), end.steps, failed)
+
+
+def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[Any, Any]:
+    def advance(x: Array, momentum: Momentum, _: Array) -> tuple[Array, Momentum, Array]:
+        gradient = f.gradient(momentum.point)
+        momentum = backtrack(f, h, momentum, gradient, L)
+        step = 1 / (momentum.caution * L)
+        new = h.prox(momentum.point - step * gradient, step)
+        # For convex f this bounds the distance from 0 to the subdifferential at the new point.
+        return new, extrapolate(new, x, momentum), norm(new - momentum.point) / step
+
+    return at_rest(guess), advance
+
+
+def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[Any, Any]:
+    import optax  # here, because importing it would slow down every start
+
+    directions = optax.scale_by_lbfgs()
+
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(f)(x)
+        return value, gradient.conj()
+
+    def advance(x: Array, memory: Any, steps: Array) -> tuple[Array, Any, Array]:
+        pairs, value, gradient = memory
+        uphill, updated = directions.update(gradient, pairs, x)
+        pairs = jax.tree.map(lambda new, old: new.astype(old.dtype), updated, pairs)
+        usable = (steps > 0) & (inner(uphill, gradient) > 0)
+        way = -jnp.where(usable, uphill.astype(x.dtype), gradient / L)
+        descent = -inner(way, gradient)
+        # Values stop resolving progress at √eps, so slopes decide and values only guard.
+        slack = 1e3 * epsilon(x) * (jnp.abs(value) + L * inner(x, x))
+
+        def overshoots(trial: Any) -> Array:
+            _, new_value, new_gradient, tries = trial
+            fine = (inner(way, new_gradient) <= 0.9 * descent) & (new_value <= value + slack)
+            return (tries == 0) | ~fine & (tries < _MAX_BACKTRACKS)
+
+        def halve(trial: Any) -> Any:
+            length = trial[0] / 2
+            return length, *evaluate(x + length * way), trial[3] + 1
+
+        start = real_scalar(2, x), value, gradient, jnp.int32(0)
+        length, value, gradient, _ = lax.while_loop(overshoots, halve, start)
+        return x + length * way, (pairs, value, gradient), norm(gradient)
+
+    return (directions.init(guess), *evaluate(guess)), advance
