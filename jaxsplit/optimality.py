@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsplit.core.numerics import divide, epsilon, max_abs, norm, positive_or
+from jaxsplit.core.numerics import divide, epsilon, norm, positive_or, reduce_together
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.operators.base import Gram, Operator
@@ -35,26 +35,32 @@ def relative(error: Array, size: Array, gross: Array) -> Array:
 
 
 def gradient_residual(
-    g: Function, x: Array, gradient: Array, gross: Array, diagonal: Array | None
+    g: Function, x: Array, gradient: Array, gross: Array, diagonal: Array | None, dual: Array
 ) -> Array:
     """For min f + g with smooth f: the distance from −∇f(x) to ∂g(x), in the max norm."""
     violation = g.violation(x, gradient)
-    residual = relative(max_abs(violation), max_abs(gradient), max_abs(gross))
-    if diagonal is None or not isinstance(g, Separable):
+    # A short column has a small gradient however wrong its coefficient is, so the violation is
+    # also measured per unit of column length.
+    by_column = diagonal is not None and isinstance(g, Separable)
+    per_length = lax.rsqrt(positive_or(diagonal, jnp.inf)) if by_column else 1
+    entrywise = (
+        violation,
+        gradient,
+        gross,
+        violation * per_length,
+        gross * per_length,
+        gradient + dual,
+    )
+    error, size, gross, column_error, column_gross, mismatch = reduce_together(
+        maxima=[jnp.abs(each) for each in entrywise]
+    )
+    residual = jnp.maximum(relative(error, size, gross), divide(column_error, column_gross))
+    if g.convex:
         return residual
-    # A short column has a small gradient however wrong its coefficient is.
-    lengths = jnp.sqrt(positive_or(diagonal, positive_or(jnp.max(diagonal), 1)))
-    return jnp.maximum(residual, divide(max_abs(violation / lengths), max_abs(gross / lengths)))
-
-
-def unsettled(gradient: Array, dual: Array, gross: Array) -> Array:
-    """Positive while a method's multiplier is still far from −∇f, and then exactly 0.
-
-    Under a nonconvex penalty x = 0 is often stationary, and a poor answer that every method
-    would leave within a few steps.
-    """
-    gap = divide(max_abs(gradient + dual), max_abs(gradient) + 1e-2 * max_abs(gross))
-    return jnp.where(gap < 1e-2, 0, gap)
+    # Under a nonconvex penalty x = 0 is often stationary, and a poor answer that the method is
+    # about to leave. So its multiplier must also have come near −∇f.
+    unsettled = divide(mismatch, size + 1e-2 * gross)
+    return jnp.where(unsettled < 1e-2, residual, jnp.maximum(residual, unsettled))
 
 
 def gain(K: Operator, like: Array) -> Array:

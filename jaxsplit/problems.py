@@ -47,6 +47,13 @@ class Problem(Node):
     def objective(self, x: Array, y: Any = None) -> Array:
         return self.f(x) if y is None else self.f(x) + self.g(y)  # type: ignore[attr-defined]
 
+    def objective_at(self, state: State) -> Array:
+        point = self.answer(state)[:2]
+        if state.value is None:
+            return self.objective(*point)
+        known = state.value + self.g(state.y)  # type: ignore[attr-defined]
+        return implicit.same_as(lambda p: p[0].objective(*p[1]), (self, point), known)
+
     def check(self) -> dict[str, Any] | None:
         self.shapes()
         return None
@@ -258,22 +265,19 @@ class Composite(Problem):
         diagonal = f.hessian_diagonal()
         # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
         # only the starting point gives a scale.
-        is_quadratic = f.quadratic() is not None
-        at_zero = jnp.abs(f.gradient(jnp.zeros_like(start.y))) if is_quadratic else 0
-        if is_quadratic and warm:
+        form = f.quadratic()
+        at_zero = 0 if form is None else jnp.abs(form.q)
+        if form is not None and warm:
             at_zero += eps * jnp.abs(f.gradient(start.y))
 
         def residual(state: State) -> Array:
             x = state.y
             gradient = f.gradient(x) if state.gradient is None else state.gradient
-            gross = at_zero if is_quadratic else jnp.abs(f.hessian(x, x + eps * start.y))
+            gross = jnp.abs(f.hessian(x, x + eps * start.y)) if form is None else at_zero
             gross = jnp.maximum(gross, jnp.abs(gradient))
             if g.smooth:
                 gross = jnp.maximum(gross, jnp.abs(g.hessian(x, x)))
-            measured = optimality.gradient_residual(g, x, gradient, gross, diagonal)
-            if g.convex:
-                return measured
-            return jnp.maximum(measured, optimality.unsettled(gradient, state.dual, gross))
+            return optimality.gradient_residual(g, x, gradient, gross, diagonal, state.dual)
 
         return residual
 

@@ -68,7 +68,7 @@ def _solve_gathered(A: Dense, loss_curvature: Array, vectors: Any) -> tuple[Arra
     widths = A.narrow_widths(rhs)
 
     def within(width: int) -> tuple[Array, Array]:
-        indices = lax.top_k(free.astype(jnp.float32), width)[1]
+        indices = A.top_columns(free, width)
         columns, _ = A.columns(indices, rhs.dtype)
         dz, ok = _solve_masked(columns, loss_curvature, [vector[indices] for vector in vectors])
         return jnp.zeros_like(rhs).at[indices].set(dz), ok

@@ -17,7 +17,8 @@ class State(Node):
     dual: Numeric = converted(as_floats, default=None)
     memory: Any = None  # the method's own pytree: momentum, counters, an adapted rho
     setup: Any = None  # constants such as factorizations; drivers keep them out of the loop
-    gradient: Any = None  # ∇f(x) if the method has it, which saves the driver computing it
+    value: Any = None  # f(y) and ∇f(y) of a Composite, if the method has them anyway
+    gradient: Any = None
     count: Any = 0  # steps taken, over all resumed runs; drivers advance it
     inner_steps: Any = 0
     inner_failed: Any = False

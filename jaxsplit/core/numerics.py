@@ -1,10 +1,11 @@
 """Arithmetic that stays finite, with finite derivatives, at zero and at extreme scales."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -36,6 +37,20 @@ def inner(x: Any, y: Any) -> Array:
 def max_abs(x: Any) -> Array:
     first, *others = (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(x))
     return jnp.max(jnp.stack([first, *others])) if others else first
+
+
+def reduce_together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Any:
+    """The sums, then the maxima, of arrays of one shape, in a single pass.
+
+    On short vectors the number of kernels, not the arithmetic, sets the run and compile time.
+    """
+
+    def combine(a: Any, b: Any) -> Any:
+        return [(lax.add if i < len(sums) else lax.max)(a[i], b[i]) for i in range(len(a))]
+
+    starts = [np.zeros((), s.dtype) for s in sums] + [np.full((), -np.inf, m.dtype) for m in maxima]
+    arrays = [*sums, *maxima]
+    return lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
 
 
 def sqrt(x: Array) -> Array:
@@ -86,13 +101,22 @@ def next_momentum(alpha: Array) -> tuple[Array, Array]:
     return following, (alpha - 1) / following
 
 
-def run_if(wanted: Array, compute: Callable[[T], T], value: T) -> T:
-    """`compute(value)` if wanted, else `value`.
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
 
-    Under vmap, `lax.cond` would always run the branch and copy its matrices for each lane.
-    A loop of at most one turn does neither.
+
+@_in_any_lane.def_vmap
+def _(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flags)), False
+
+
+def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if wanted. Under vmap it is skipped when no lane wants it.
+
+    A plain `lax.cond` would always run there, on a copy of its matrices for each lane.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute(c[1])), (wanted, value))[1]
+    return select(wanted, lax.cond(_in_any_lane(wanted), compute, lambda: otherwise), otherwise)
 
 
 def unless_mapped(single: Callable[..., T], lane: Callable[..., T]) -> Callable[..., T]:

@@ -70,7 +70,7 @@ class Run(NamedTuple):
         return jax.tree.map(lambda leaf, old: lax.convert_element_type(leaf, old.dtype), new, state)
 
     def objective(self, state: State) -> Array:
-        return self.problem.objective(*self.problem.answer(state)[:2])
+        return self.problem.objective_at(state)
 
     def record(self, state: State) -> dict[str, Array]:
         measures = {"objective": self.objective(state), "residual": self.residual(state)}
@@ -96,7 +96,7 @@ def begin(problem: Problem, method: Method, point: State, start: State | None) -
     """Set up a run from the output of `prepared`, resuming `start` if this method made it."""
     valid = parameters_valid((problem, method))
     problem, method = map_nodes(lambda node: node.precomputed(), (problem, method))
-    state = method.init(problem, point)
+    state = method.init(problem, None if start is None else point)
     conditions = lax.stop_gradient(method.conditions(problem, state))
     valid = functools.reduce(jnp.logical_and, conditions.values(), valid)
     measure = lax.stop_gradient(problem).optimality(lax.stop_gradient(point), start is not None)

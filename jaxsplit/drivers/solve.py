@@ -133,7 +133,7 @@ def run_to_end(
     nearly = (status == Status.STEP_LIMIT) & (residual <= harness.default_tol(state.x) ** 0.5)
     exact = problem.differentiable(state, trusted=(status == Status.CONVERGED) | nearly)
     x, y, dual = problem.answer(exact)
-    objective = problem.objective(x, y)
+    objective = problem.objective_at(exact)
     return Solution(x, y, dual, objective, residual, steps, status, state, history), run.conditions
 
 

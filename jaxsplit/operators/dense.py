@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,6 +43,11 @@ def adjoint_product(matrix: Array, y: Array) -> Array:
     return x.conj()
 
 
+def pick(vector: Array, indices: Array) -> Array:
+    """vector[indices], without the bounds checks."""
+    return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class Matrix(Operator):
     """What dense and sparse matrices share: they act on axis 0, and columns can be picked."""
 
@@ -62,6 +68,10 @@ class Matrix(Operator):
     def has_room(self, wanted: Array, width: int) -> Numeric:
         """Whether `columns`, asked for `width`, can keep those marked and at least one more."""
         return True
+
+    def top_columns(self, priority: Array, width: int) -> Array:
+        """The indices of highest priority, in the order that `columns` likes."""
+        return lax.top_k(priority.astype(jnp.float32), width)[1]
 
     def columns(self, indices: Array, dtype: Numeric) -> tuple["Matrix", Array]:
         """The columns at distinct `indices` in `dtype`, and which of them there was room for."""
@@ -104,9 +114,17 @@ class Dense(Matrix):
             squares = jnp.sum(squared_abs(self.A), axis=0)
         return squares.reshape(squares.shape + (1,) * len(self.trailing))
 
+    def top_columns(self, priority: Array, width: int) -> Array:
+        indices = super().top_columns(priority, width)
+        return (
+            indices if self.A.size <= backend.SMALL_MATRIX else lax.sort(indices, is_stable=False)
+        )
+
     def columns(self, indices: Array, dtype: Numeric) -> tuple[Matrix, Array]:
-        picked = self.A.at[:, indices].get(mode="promise_in_bounds")
-        return self.replace(A=picked.astype(dtype)), jnp.ones(indices.shape, bool)
+        # Entry by entry, in memory order: gathering whole columns would transpose them twice.
+        each_row = jnp.broadcast_to(indices, (len(self.A), len(indices)))
+        picked = jax.vmap(pick)(self.A, each_row).astype(dtype)
+        return self.replace(A=picked), jnp.ones(indices.shape, bool)
 
     def astype(self, dtype: Numeric) -> Self:
         return self.replace(A=self.A.astype(dtype))

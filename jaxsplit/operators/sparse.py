@@ -9,7 +9,7 @@ from jax import Array
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import data, static
-from jaxsplit.operators.dense import Matrix
+from jaxsplit.operators.dense import Matrix, pick
 
 
 class Sparse(Matrix):
@@ -59,7 +59,7 @@ class Sparse(Matrix):
 
 def _product(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
     values = values.reshape(values.shape + (1,) * (x.ndim - 1))
-    terms = values * x.at[source].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    terms = values * pick(x, source)
     total = jnp.zeros((length, *x.shape[1:]), terms.dtype)
     return total.at[target].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 

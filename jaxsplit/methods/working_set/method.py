@@ -8,30 +8,30 @@ from jax import Array, lax
 from jaxsplit import sensitivity
 from jaxsplit.core import implicit
 from jaxsplit.core.numerics import divide, epsilon, positive_or, real_scalar, select
+from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel
 from jaxsplit.methods.base import Method
-from jaxsplit.methods.working_set import rounds
-from jaxsplit.methods.working_set.model import Effort, Model
+from jaxsplit.methods.working_set import first_order, rounds
+from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems import Composite, Problem
 from jaxsplit.state import State
-import os
 
 
 class _Memory(NamedTuple):
     z: Array  # Ax
     level: Array  # the weight stands at cooling**level times its target
     damping: Array  # 0 for the loss's own curvature, 1 for its upper bound
-    effort: Effort
+    stalled: Array  # whether conjugate gradients have proved too slow
 
 
 class WorkingSet(Method):
     """The default for least squares and logistic loss with a separable penalty.
 
     A step is a round: take the full gradient, pick the columns that are in use or want to be,
-    and minimise a quadratic model of the loss over them, by FISTA in float32 if it is well
-    conditioned and by active-set Newton steps if not. The weight starts high and falls to its
+    and minimise a quadratic model of the loss over them, by conjugate gradients if it is
+    well conditioned and by active-set Newton steps if not. The weight starts high and falls to its
     target over the first rounds. It has no parameters.
 
     >>> [round(float(v), 3) for v in js.solve(lasso, js.WorkingSet()).x]
@@ -59,18 +59,20 @@ class WorkingSet(Method):
             )
         state = problem.starting_point(start)
         f, g, x = lax.stop_gradient((problem.f, problem.g, state.y))
-        z = f.A(x)
+        at_zero = start is None and isinstance(g, Penalty)  # then a pass over A is saved
+        z = jnp.zeros(f.A.out_shape, x.dtype) if at_zero else f.A(x)
         gradient = f.A.adjoint(f.loss_gradient(z))
         threshold = g.slopes(x)[1]
         excess = jnp.max(
             jnp.where((x == 0) & ~g.is_free(x), divide(jnp.abs(gradient), threshold), 0)
         )
         level = jnp.ceil(jnp.log(jnp.clip(excess, 1, 1e12)) / jnp.log(_cooling(f.A)) - 1)
-        effort = Effort(real_scalar(2, x), jnp.asarray(False), jnp.int32(0))
-        memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), effort)
+        memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), jnp.asarray(False))
         squares = f.A.gram_diagonal()
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
-        return state.replace(x=state.y, gradient=gradient, memory=memory, setup=squares)
+        return state.replace(
+            x=state.y, value=f.loss(z), gradient=gradient, memory=memory, setup=squares
+        )
 
     def resume(self, fresh: State, earlier: State) -> State:
         # The data may have changed, so Ax is taken afresh.
@@ -80,13 +82,15 @@ class WorkingSet(Method):
         boost = _cooling(problem.f.A) ** state.memory.level
         exact = problem.f, problem.g.heavier(boost)
         (f, g), old = lax.stop_gradient((exact, state))
-        z, level, damping, effort = old.memory
+        z, level, damping, stalled = old.memory
 
         weights = f.loss_curvature(z)
         weights += jnp.maximum(damping, epsilon(z)) * (f.loss_curvature_bound() - weights)
         model = Model(f.A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
-        x, effort = rounds.solve(model, effort, level == 0)
-        z_new = f.A(x)
+        if not (g.convex or rounds.always_pivots(f.A)):
+            model = first_order.leap(model)
+        x, z_new, steps = rounds.solve(model, stalled, level == 0)
+        stalled |= steps >= rounds.PATIENCE
         if not isinstance(f, LeastSquares):  # the model can be wrong; with full damping it cannot
             before, now = f.loss(z) + g(old.x), f.loss(z_new) + g(x)
             improved = (now <= before + 16 * epsilon(z) * jnp.abs(before)) | (damping == 1)
@@ -102,9 +106,10 @@ class WorkingSet(Method):
             x=x,
             y=x,
             dual=dual,
+            value=f.loss(z_new),
             gradient=gradient,
-            memory=_Memory(z_new, jnp.maximum(level - 1, 0), damping, effort),
-            inner_steps=state.inner_steps + effort.steps,
+            memory=_Memory(z_new, jnp.maximum(level - 1, 0), damping, stalled),
+            inner_steps=state.inner_steps + steps,
         )
 
     def record(self, state: State) -> dict[str, Array]:
@@ -113,4 +118,4 @@ class WorkingSet(Method):
 
 def _cooling(A: Any) -> float:
     """How much the weight falls in a round: gently where rounds are cheap."""
-    return 1.8 if rounds.always_pivots(A) else float(os.environ.get("COOL", 5.0))
+    return 1.8 if rounds.always_pivots(A) else 5.0

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.functions.separable import Separable
+from jaxsplit.operators.dense import pick
 
 
 class Model(NamedTuple):
@@ -25,7 +26,7 @@ class Model(NamedTuple):
 
     def restricted(self, indices: Array, dtype: Any) -> "Model":
         A, kept = self.A.columns(indices, dtype)
-        vectors = (vector[indices] for vector in (self.x, self.gradient, self.diagonal))
+        vectors = (pick(vector, indices) for vector in (self.x, self.gradient, self.diagonal))
         return Model(A, self.weights, self.g.take(indices, len(self.x)), *vectors, movable=kept)
 
     def hessian(self, v: Array) -> Array:
@@ -37,10 +38,11 @@ class Model(NamedTuple):
         step = 1 / stiffness
         return jnp.where(self.movable, self.g.prox(z - step * gradient, step), z)
 
-
-class Effort(NamedTuple):
-    """What the rounds have learnt about the problem's conditioning."""
-
-    L: Array  # the curvature met along steps, relative to the diagonal
-    stalled: Array  # whether first-order steps have proved too slow
-    steps: Array
+    def wall(self, z: Array, way: Array) -> Array:
+        """The kink or bound that each entry meets first on its way."""
+        lower, upper = self.g.bounds()
+        bound = jnp.where(way > 0, upper, lower)
+        towards_zero = jnp.where(way > 0, (z < 0) & (upper >= 0), (z > 0) & (lower <= 0))
+        return jnp.where(towards_zero & ~self.g.is_free(jnp.zeros_like(z)), 0, bound).astype(
+            z.dtype
+        )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or
+from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
 from jaxsplit.linear.factor import inverse_root
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense, contract
@@ -21,7 +21,7 @@ class _Carry(NamedTuple):
     gradient: Array
     members: Array  # the entries that `inverse` covers
     inverse: Array
-    progress: Array
+    busy: Array
     steps: Array
 
 
@@ -36,7 +36,7 @@ def _inverse_on(members: Array, matrix: Array) -> Array:
     both, identity = members[:, None] & members[None], jnp.eye(len(matrix), dtype=matrix.dtype)
     root = inverse_root(jnp.where(both, matrix, identity))
     inverse = contract(root, root, (0, 0))
-    return jnp.where(both, jnp.where(jnp.isfinite(jnp.trace(inverse)), inverse, identity), 0)
+    return jnp.where(both, jnp.where(jnp.isnan(root[-1, -1]), identity, inverse), 0)
 
 
 def solve(model: Model) -> tuple[Array, Array]:
@@ -49,8 +49,8 @@ def solve(model: Model) -> tuple[Array, Array]:
     # The ridge keeps dependent columns invertible: the step then runs along their null space.
     ridge = eps**0.7
     scaled = H / (lengths[:, None] * lengths[None]) + jnp.diag(convexity / lengths**2 + ridge)
-    lower, upper = g.bounds()
-    kinked_at_zero = ~g.is_free(jnp.zeros_like(model.x))
+    (steepest,) = reduce_together(maxima=[jnp.abs(model.gradient / lengths)])
+    unit = divide(1, steepest, 1)  # keeps float32 squares in range
     positions = jnp.arange(size)
 
     def pivot(c: _Carry) -> _Carry:
@@ -75,26 +75,28 @@ def solve(model: Model) -> tuple[Array, Array]:
         moving = members & g.is_free(x)
         residual = jnp.where(moving, gradient + g.slope_where_free(x), 0) / lengths
         way = jnp.where(moving, -contract(inverse, residual), 0)
-        way = divide(way, max_abs(way)) / lengths
-        bend = contract(H, way)
-        curvature = jnp.sum(way * (bend + convexity * way))
-        best = jnp.maximum(-jnp.sum(residual * lengths * way), 0) / jnp.maximum(curvature, eps)
-        wall = jnp.where(way > 0, upper, lower)
-        wall = jnp.where(kinked_at_zero & (x * way < 0) & (wall * x <= 0), 0, wall)
+        way = unit * way / lengths
+        bend, wall = contract(H, way), model.wall(x, way)
         room = divide(wall - x, way, jnp.inf)
-        length = jnp.minimum(best, jnp.min(room))
+        slope, curvature, squared, limit, largest = reduce_together(
+            sums=[residual * lengths * way, way * (bend + convexity * way), (way * lengths) ** 2],
+            maxima=[-room, jnp.abs(x * lengths)],
+        )
+        best = divide(jnp.maximum(-slope, 0), jnp.maximum(curvature, eps * squared))
+        length = jnp.minimum(best, -limit)
         x = jnp.where(room <= length, wall, x + length * way)
-        progress = jnp.where(blocked[j] | (length < best), jnp.inf, moves[j])
-        return _Carry(x, gradient + length * bend, members, inverse, progress, c.steps + 1)
-
-    def unfinished(c: _Carry) -> Array:
-        rounding = 4 * eps * jnp.maximum(max_abs(c.x * lengths), max_abs(model.gradient / lengths))
-        return (c.progress > rounding) & (c.steps < 4 * size + 20)
+        moved = moves[j] > 4 * eps * jnp.maximum(largest, steepest)
+        busy = (blocked[j] | (length < best) | moved) & (c.steps < 4 * size + 20)
+        return _Carry(x, gradient + length * bend, members, inverse, busy, c.steps + 1)
 
     members = g.is_free(model.x) & model.movable
-    unknown = jnp.asarray(jnp.inf, model.x.dtype)
     start = _Carry(
-        model.x, model.gradient, members, _inverse_on(members, scaled), unknown, jnp.int32(0)
+        model.x,
+        model.gradient,
+        members,
+        _inverse_on(members, scaled),
+        jnp.asarray(True),
+        jnp.int32(0),
     )
-    end = lax.while_loop(unfinished, pivot, start)
+    end = lax.while_loop(lambda c: c.busy, pivot, start)
     return g.project(end.x), end.steps

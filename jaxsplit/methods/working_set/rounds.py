@@ -2,24 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import backend
-from jaxsplit.core.numerics import divide, max_abs, run_if, unless_mapped
+from jaxsplit.core.numerics import reduce_together, run_if, unless_mapped
+from jaxsplit.functions.penalties import Penalty
 from jaxsplit.methods.working_set import first_order, pivoting
-from jaxsplit.methods.working_set.model import Effort, Model
+from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense
-
-Result = tuple[Array, Effort]
 
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
 _MAX_PIVOT_WIDTH = 512
-_PATIENCE = 200  # first-order steps in a round before pivoting takes over
+PATIENCE = 200  # first-order steps in a round before pivoting takes over
 _MAX_STEPS = 2000
+_CHEAP_STEPS = 15  # on `rank` columns, these cost as much as starting another round
+
+
+class Result(NamedTuple):
+    x: Array
+    z: Array  # Ax
+    steps: Array
 
 
 def _rank(A: Any) -> int:
@@ -40,70 +46,75 @@ def _priority(model: Model) -> Array:
     moves = jnp.abs(model.descend(model.x, model.gradient, model.diagonal) - model.x) * lengths
     left, right = model.g.slopes(model.x)
     slack = jnp.maximum(left + model.gradient, -(right + model.gradient)) / lengths
-    score = divide(jnp.where(moves > 0, moves, jnp.minimum(slack, 0)), max_abs(moves))
-    return jnp.where(model.g.is_free(model.x), jnp.inf, score.astype(jnp.float32))
+    score = jnp.where(moves > 0, moves, jnp.minimum(slack, 0))
+    return jnp.where(model.g.is_free(model.x), jnp.inf, score)
 
 
-def _on_columns(model: Model, priority: Array, width: int, dtype: Any, engine: Any) -> Result:
+def _on_columns(width: int, dtype: Any, engine: Any, model: Model, priority: Array) -> Result:
+    A = model.A
     if width == len(model.x):
-        return engine(model._replace(A=model.A.astype(dtype)))
-    indices = lax.top_k(priority, width)[1]
-    x, effort = engine(model.restricted(indices, dtype))
-    return model.x.at[indices].set(x), effort
+        x, steps = engine(model._replace(A=A.astype(dtype)))
+        return Result(x, A(x), steps)
+    indices = A.top_columns(priority, width)
+    restricted = model.restricted(indices, dtype)
+    picked, steps = engine(restricted)
+    x = model.x.at[indices].set(picked, mode="promise_in_bounds", wrap_negative_indices=False)
+    others_are_zero = isinstance(model.g, Penalty)
+    return Result(x, restricted.A(picked) if others_are_zero and dtype == x.dtype else A(x), steps)
 
 
-def _pivot(model: Model, priority: Array, effort: Effort) -> Result:
-    x, steps = _on_columns(model, priority, _pivot_width(model.A), model.x.dtype, pivoting.solve)
-    return x, effort._replace(steps=steps)
-
-
-def _fits(model: Model, priority: Array, width: int, spare: Array) -> Array:
-    """Whether `width` columns hold the free entries and `spare` newcomers."""
-    if width == len(model.x):
-        return jnp.asarray(True)
-    free = priority == jnp.inf
-    return (jnp.sum(free) + spare <= width) & model.A.has_room(free, width)
-
-
-def _engines(model: Model, effort: Effort, final: Array, lanes: bool) -> list[tuple[Array, Any]]:
+def _engines(
+    model: Model, stalled: Array, final: Array, lanes: bool
+) -> list[tuple[Array, Callable[[], Result]]]:
     """The engines in order of preference, each with whether it suits this round."""
-    A, priority = model.A, _priority(model)
-    free, waiting = jnp.sum(priority == jnp.inf), jnp.sum((priority > 0) & (priority < jnp.inf))
-    size, width = len(model.x), _pivot_width(A)
-    engines: list[tuple[Array, Callable[[], Result]]] = []
+    A, size, priority = model.A, len(model.x), _priority(model)
+    is_free = priority == jnp.inf
+    counted = is_free, (priority > 0) & ~is_free
+    free, waiting = reduce_together(sums=[each.astype(jnp.int32) for each in counted])
+
+    def fits(width: int, spare: Any) -> Array:
+        """Whether `width` columns hold the free entries and `spare` newcomers."""
+        room = (free + jnp.minimum(waiting, spare) <= width) & A.has_room(is_free, width)
+        return room | (width == size)
+
+    engines: list[tuple[Array, Any]] = []
     can_pivot = jnp.asarray(False)
-    if width:
-        can_pivot = _fits(model, priority, width, jnp.minimum(waiting, 16))
-        pivot = _pivot
-        if lanes and width > _ALWAYS_PIVOT_RANK and not always_pivots(A):
-            pivot = jax.custom_batching.sequential_vmap(_pivot)  # one lane's memory, not all
-        suits = can_pivot & (always_pivots(A) | effort.stalled)
-        engines.append((suits, functools.partial(pivot, model, priority, effort)))
-    if always_pivots(A) and width == size:
-        return engines
+    if width := _pivot_width(A):
+        can_pivot = fits(width, 16)
+        pivot: Any = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
+        if lanes and not always_pivots(A):
+            pivot = jax.custom_batching.sequential_vmap(pivot)  # one lane's memory, not all
+        engines.append((can_pivot & (always_pivots(A) | stalled), pivot))
 
-    budget = jnp.where(can_pivot, _PATIENCE, _MAX_STEPS)
-    descend = functools.partial(first_order.solve, effort=effort, budget=budget, final=final)
-    dtype = backend.bulk_dtype(model.x.dtype, A.A.size)
-    narrow = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
-    for width in [*narrow, size]:
-        spare = jnp.minimum(waiting, free // (8 if width == _rank(A) else 2) + 1)
-        run = functools.partial(_on_columns, model, priority, width, dtype, descend)
-        engines.append((_fits(model, priority, width, spare), run))
-    return engines
+    widths = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
+    if not (always_pivots(A) and width == size):
+        widths.append(size)
+    for width in widths:
+        # On few columns steps are cheap, and at full precision they also give Ax for free.
+        few = width < _rank(A)
+        dtype = model.x.dtype if few else backend.bulk_dtype(model.x.dtype, A.A.size)
+        descend = functools.partial(
+            first_order.solve,
+            budget=jnp.where(can_pivot, PATIENCE, _MAX_STEPS),
+            spare_steps=jnp.where(final, _CHEAP_STEPS * (2 if few else 1), 0),
+        )
+        run = functools.partial(_on_columns, width, dtype, descend)
+        engines.append((fits(width, free // (2 if few else 8) + 1), run))
+    return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
 
 
-def _alone(model: Model, effort: Effort, final: Array) -> Result:
-    suits, engines = zip(*_engines(model, effort, final, lanes=False), strict=True)
+def _alone(model: Model, stalled: Array, final: Array) -> Result:
+    suits, engines = zip(*_engines(model, stalled, final, lanes=False), strict=True)
     return lax.switch(jnp.argmax(jnp.stack(suits)), engines)
 
 
-def _in_lane(model: Model, effort: Effort, final: Array) -> Result:
+def _in_lane(model: Model, stalled: Array, final: Array) -> Result:
     """Lanes share products with the whole matrix, which beats gathering columns for each."""
-    result, open_ = (model.x, effort), jnp.asarray(True)
-    for suits, engine in _engines(model, effort, final, lanes=True):
-        result = run_if(open_ & suits, lambda _, engine=engine: engine(), result)  # type: ignore[misc]
-        open_ &= ~suits
+    result = Result(model.x, jnp.zeros(model.A.out_shape, model.x.dtype), jnp.int32(0))
+    undecided = jnp.asarray(True)
+    for suits, engine in _engines(model, stalled, final, lanes=True):
+        result = run_if(undecided & suits, engine, result)
+        undecided &= ~suits
     return result
 
 

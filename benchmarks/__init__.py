@@ -1,0 +1,1 @@
+"""Speed and memory against peers. Run everything with `python -m benchmarks`."""

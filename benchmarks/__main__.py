@@ -1,0 +1,17 @@
+"""Run the benchmarks and write their tables into docs/benchmarks.md.
+
+python -m benchmarks [suite ...]
+"""
+
+import subprocess
+import sys
+
+SUITES = ["regression", "real_data", "batches", "steps", "gradients", "imaging", "sparse", "scale"]
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or SUITES
+    if unknown := set(chosen) - set(SUITES):
+        sys.exit(f"unknown suite {sorted(unknown)}; choose among {SUITES}")
+    # A process each, so that no suite inherits another's memory or precision.
+    codes = [subprocess.call([sys.executable, "-m", f"benchmarks.{suite}"]) for suite in chosen]
+    sys.exit(max(codes))

@@ -1,0 +1,87 @@
+"""Interleaved timing, peak memory, and the tables in the docs."""
+
+import json
+import re
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def once(run):
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def race(runs, repeats=9, budget=10.0):
+    """Median seconds of each warmed-up callable, taken in turns.
+
+    One that has used up `budget` seconds sits out the remaining turns.
+    """
+    samples, spent = {name: [] for name in runs}, dict.fromkeys(runs, 0.0)
+    for _ in range(repeats):
+        for name, run in runs.items():
+            if spent[name] > budget:
+                continue
+            time.sleep(0.1)  # lets the last library's worker threads stop spinning
+            times = [once(run)]
+            while sum(times) < 0.05:
+                times.append(once(run))
+            samples[name].append(np.median(times))
+            spent[name] += sum(times)
+    return {name: float(np.median(times)) for name, times in samples.items()}
+
+
+def loosest(solvers, accurate, tolerances):
+    """The fastest of `solvers`, each at the loosest tolerance that passes the check; or None."""
+    passing = []
+    for solver in solvers:
+        tol = next((tol for tol in tolerances if accurate(solver(tol))), None)
+        if tol is not None:
+            passing.append(lambda solver=solver, tol=tol: solver(tol))
+    if len(passing) < 2:
+        return passing[0] if passing else None
+    times = race(dict(enumerate(passing)), repeats=3, budget=1.0)
+    return passing[min(times, key=times.get)]
+
+
+def peak_gigabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # ru_maxrss would include the parent's peak here
+        return int(re.search(r"VmHWM:\s+(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_process(module, *args, python=sys.executable):
+    """The JSON that `python -m module args` prints last."""
+    command = [python, "-m", module, *map(str, args)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def duration(seconds):
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def times(ratio):
+    return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:.0f}×"
+
+
+def publish(name, header, rows):
+    """Print a table, and put it between the markers of that name in docs/benchmarks.md."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(f"\n{name} (jax {jax.__version__}, {jax.devices()[0].device_kind})\n{table}", flush=True)
+    page = DOCS / "benchmarks.md"
+    before, marker, rest = page.read_text().partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition("<!-- end -->")
+    if not end:
+        raise ValueError(f"{page} has no markers for the table {name}")
+    page.write_text(f"{before}{marker}{table}\n{end}{after}")
