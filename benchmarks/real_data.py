@@ -15,8 +15,11 @@ from benchmarks.timing import duration, loosest, publish, race, times
 def row(A, b, optimum):
     weight = optimum["weight"]
 
-    def accurate(x):
-        return problems.relative_gap(A, b, weight, x) <= 1e-6
+    def celer_at(gap):
+        def accurate(x):
+            return problems.relative_gap(A, b, weight, x) <= gap
+
+        return loosest(peers.celer_settings(A, b, weight), accurate, problems.TOLERANCES)
 
     def excess(dtype):
         f = js.LeastSquares(A.astype(dtype), b.astype(dtype))
@@ -24,10 +27,10 @@ def row(A, b, optimum):
         value = np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum()
         return f"{value / optimum['objective'] - 1:.0e}"
 
-    runs = {
-        "ours": loosest(peers.ours(js.LeastSquares(A, b), js.L1(weight)), accurate, [None]),
-        "celer": loosest(peers.celer_settings(A, b, weight), accurate, problems.TOLERANCES),
-    }
+    problem = js.Composite(js.LeastSquares(A, b), js.L1(weight))
+    assert problems.relative_gap(A, b, weight, js.solve(problem).x) <= 1e-6
+    # Where celer stops short of the gap at every tolerance, it is excused a digit.
+    runs = {"ours": lambda: js.solve(problem).x, "celer": celer_at(1e-6) or celer_at(1e-5)}
     seconds = race(runs)
     ratio = times(seconds["celer"] / seconds["ours"])
     return [*map(duration, seconds.values()), ratio, excess(np.float64), excess(np.float32)]

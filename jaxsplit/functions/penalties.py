@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above
-from jaxsplit.core.numerics import direction, divide, sqrt
+from jaxsplit.core.numerics import direction, divide, run_if, sqrt
 from jaxsplit.core.pytree import parameter
 from jaxsplit.functions.separable import Separable
 
@@ -148,11 +148,17 @@ class LogSum(Penalty):
         root = a - 2 * t / (reach + sqrt(discriminant))
         return [jnp.where((discriminant < 0) | (root < 0), 0, root)]
 
+    @jax.jit
     def shrink(self, a: Array, step: Numeric) -> Array:
         (root,) = self.valleys(a, step)
-        zero_is_a_minimum = a * self.eps < step * self.weight
-        loses_to_zero = root * (root / 2 - a) + step * self.cost(root) >= 0
-        return jnp.where(zero_is_a_minimum & loses_to_zero, 0, root)
+        t = step * self.weight
+
+        def zero_wins() -> Array:
+            return (a * self.eps < t) & (root * (root / 2 - a) + step * self.cost(root) >= 0)
+
+        # With t ≤ eps² the objective is convex, and the costly logarithms are not needed.
+        has_two_minima = jnp.any(t > self.eps**2)
+        return jnp.where(run_if(has_two_minima, zero_wins, jnp.zeros(root.shape, bool)), 0, root)
 
 
 class MCP(Penalty):

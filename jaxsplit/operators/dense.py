@@ -1,5 +1,6 @@
 """Dense matrices, multiplied without ever being transposed."""
 
+import functools
 from typing import Self
 
 import jax
@@ -17,10 +18,19 @@ def contract(left: Array, right: Array, axes: tuple[int, int] = (1, 0)) -> Array
     """Sum over one axis of each factor, at full precision; by default left @ right."""
     dtype = jnp.promote_types(left.dtype, right.dtype)
     numbers = ((axes[0],), (axes[1],)), ((), ())
-    return lax.dot_general(left.astype(dtype), right.astype(dtype), numbers, backend.PRECISION)
+    product = functools.partial(
+        lax.dot_general, dimension_numbers=numbers, precision=backend.PRECISION
+    )
+    left, right = left.astype(dtype), right.astype(dtype)
+    # The signs keep XLA from fusing the product into a following sum, which runs on one core.
+    if left.size > backend.SMALL_MATRIX and right.ndim == 1:
+        return -product(left, -right)
+    if right.size > backend.SMALL_MATRIX and left.ndim == 1:
+        return -product(-left, right)
+    return product(left, right)
 
 
-def adjoint_product(matrix: Array, y: Array) -> Array:
+def adjoint_product(matrix: Array, y: Array, plain: bool) -> Array:
     """matrixᴴ @ y, with a fast transpose too.
 
     Autodiff transposes y @ A into a contraction that XLA's CPU backend runs six times slower
@@ -31,12 +41,12 @@ def adjoint_product(matrix: Array, y: Array) -> Array:
     def product(v: Array) -> Array:
         return jnp.moveaxis(contract(v, matrix, (0, 0)), -1, 0)
 
-    if matrix.size <= backend.SMALL_MATRIX:
+    if plain:
         return product(y.conj()).conj()
     y = y.conj().astype(jnp.promote_types(matrix.dtype, y.dtype))
     _, x = lax.custom_linear_solve(
         lambda v: (v[0], v[1] - product(v[0])),
-        (y, jnp.zeros(matrix.shape[1:] + y.shape[1:], y.dtype)),
+        (y, jnp.broadcast_to(0 * y[0], matrix.shape[1:] + y.shape[1:])),  # JAX needs both perturbed
         solve=lambda _, v: (v[0], v[1] + product(v[0])),
         transpose_solve=lambda _, v: (v[0] + contract(matrix, v[1]), v[1]),
     )
@@ -97,7 +107,7 @@ class Dense(Matrix):
         return contract(self.A, x)
 
     def adjoint(self, y: Array) -> Array:
-        return adjoint_product(self.A, y)
+        return adjoint_product(self.A, y, self.sharded or self.A.size <= backend.SMALL_MATRIX)
 
     def to_matrix(self, like: Array) -> Array:
         return super().to_matrix(like) if self.trailing else self.A

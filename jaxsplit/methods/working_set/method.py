@@ -66,7 +66,8 @@ class WorkingSet(Method):
         excess = jnp.max(
             jnp.where((x == 0) & ~g.is_free(x), divide(jnp.abs(gradient), threshold), 0)
         )
-        level = jnp.ceil(jnp.log(jnp.clip(excess, 1, 1e12)) / jnp.log(_cooling(f.A)) - 1)
+        cooling, head_start = _schedule(f.A)
+        level = jnp.ceil(jnp.log(jnp.clip(excess / head_start, 1, 1e12)) / jnp.log(cooling) - 1)
         memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), jnp.asarray(False))
         squares = f.A.gram_diagonal()
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
@@ -79,7 +80,7 @@ class WorkingSet(Method):
         return fresh.replace(memory=earlier.memory._replace(z=fresh.memory.z), count=earlier.count)
 
     def step(self, problem: Any, state: State) -> State:
-        boost = _cooling(problem.f.A) ** state.memory.level
+        boost = _schedule(problem.f.A)[0] ** state.memory.level
         exact = problem.f, problem.g.heavier(boost)
         (f, g), old = lax.stop_gradient((exact, state))
         z, level, damping, stalled = old.memory
@@ -116,6 +117,9 @@ class WorkingSet(Method):
         return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
 
 
-def _cooling(A: Any) -> float:
-    """How much the weight falls in a round: gently where rounds are cheap."""
-    return 1.8 if rounds.always_pivots(A) else 5.0
+def _schedule(A: Any) -> tuple[float, float]:
+    """How much the weight falls in a round, and at least before the first.
+
+    It falls gently where rounds are cheap, and fast where each is a pass over a large matrix.
+    """
+    return (1.8, 1.0) if rounds.always_pivots(A) else (8.0, 2.0)

@@ -1,0 +1,42 @@
+"""Plots of a solve and of a path. They need the `plot` extra."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxsplit.drivers.solution import Solution
+
+__all__ = ["convergence", "path"]
+
+
+def convergence(
+    solution: Solution, measure: str = "residual", *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """One of the history's measures against the step, a line for each lane."""
+    if solution.history is None:
+        raise ValueError("solution has no history; solve with history=True")
+    if measure not in solution.history:
+        raise ValueError(f"measure must be one of {sorted(solution.history)}, got {measure!r}")
+    ax = ax or plt.subplots()[1]
+    values = np.asarray(solution.history[measure], float)
+    lanes = values.reshape(-1, values.shape[-1])
+    for lane, steps in zip(lanes, np.ravel(solution.steps), strict=True):
+        ax.plot(np.arange(1, steps + 1), lane[:steps], **style)
+    ax.set(xlabel="step", ylabel=measure, yscale="log" if measure == "residual" else "linear")
+    return ax
+
+
+def path(weights: Any, solutions: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Each coefficient that is ever nonzero, against the weight."""
+    weights, x = np.asarray(weights), np.asarray(solutions.x)
+    if weights.ndim != 1 or np.shape(solutions.status) != weights.shape:
+        raise ValueError("weights must be the one number per solution that was given to path")
+    ax = ax or plt.subplots()[1]
+    x = np.abs(x) if np.iscomplexobj(x) else x
+    x = x.reshape(len(weights), -1)
+    ax.plot(weights, x[:, np.any(x != 0, axis=0)], **style)
+    ax.set(xlabel="weight", ylabel="coefficient", xscale="log")
+    ax.set_xlim(weights.max(), weights[weights > 0].min())
+    return ax

@@ -1,0 +1,130 @@
+"""An estimator's objective in jaxsplit's terms: sample weights, alpha and an intercept."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.pytree import data, map_nodes
+from jaxsplit.functions.penalties import L1, ElasticNet
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.smooth import LinearModel
+from jaxsplit.operators.build import as_operator
+from jaxsplit.starting import check_fit
+
+
+class WeightedSquares(LinearModel):
+    """½ Σ weightᵢ((Ax)ᵢ − bᵢ)². Folds differ only in their weights, so they share A."""
+
+    b: Numeric = data()
+    weight: Numeric = data()
+
+    shape = property(lambda self: self.A.in_shape)
+
+    def loss(self, z: Array) -> Array:
+        return jnp.sum(self.weight * (z - self.b) ** 2) / 2
+
+    def loss_gradient(self, z: Array) -> Array:
+        return self.weight * (z - self.b)
+
+    def loss_curvature(self, z: Array) -> Numeric:
+        return self.weight
+
+    def loss_curvature_bound(self) -> Numeric:
+        return self.weight
+
+
+class AlphaPenalty(Separable):
+    """`base` with its weights multiplied by `weight`, on the entries where `applies`."""
+
+    base: Separable
+    weight: Numeric
+    applies: Array
+
+    convex = property(lambda self: self.base.convex)
+
+    @property
+    def _h(self) -> Separable:
+        def with_l2(node: Any) -> Any:
+            return node.replace(l2=self.weight * node.l2) if isinstance(node, ElasticNet) else node
+
+        return map_nodes(with_l2, self.base.heavier(self.weight))
+
+    def entries(self, x: Array) -> Array:
+        return jnp.where(self.applies, self._h.entries(x), 0)
+
+    def prox(self, v: Numeric, step: Numeric) -> Array:
+        return jnp.where(self.applies, self._h.prox(v, step), v)
+
+    def project(self, x: Array) -> Array:
+        return jnp.where(self.applies, self._h.project(x), x)
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        left, right = self._h.slopes(x)
+        return jnp.where(self.applies, left, 0), jnp.where(self.applies, right, 0)
+
+    def curvature(self, x: Array) -> Array:
+        return jnp.where(self.applies, self._h.curvature(x), 0)
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        lower, upper = self._h.bounds()
+        return jnp.where(self.applies, lower, -jnp.inf), jnp.where(self.applies, upper, jnp.inf)
+
+    def concavity(self) -> Numeric:
+        return self._h.concavity()
+
+    def heavier(self, factor: Numeric) -> Self:
+        return self.with_weight(factor * self.weight)
+
+
+class Design(NamedTuple):
+    """X with a last column for the intercept, and its penalty."""
+
+    A: Any
+    g: AlphaPenalty
+    means: np.ndarray  # what was taken off X's columns
+
+    def padded(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Per-sample values, on the last axis, extended to A's rows."""
+        missing = self.A.out_shape[0] - values.shape[-1]
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, missing)]
+        return np.pad(values.astype(self.means.dtype), widths, constant_values=fill)
+
+    def coefficients(self, x: Any) -> tuple[np.ndarray, Any]:
+        """The coefficients and intercept for the original X."""
+        x = np.array(x)
+        return x[..., :-1], x[..., -1] - x[..., :-1] @ self.means
+
+
+def design(X: Any, weights: np.ndarray, penalty: Any, fit_intercept: bool) -> Design:
+    base = L1(1.0) if penalty is None else penalty
+    if not isinstance(base, Separable):
+        raise TypeError(f"penalty must be separable, such as jaxsplit.MCP(1.0, 3.0); got {base!r}")
+    samples, features = X.shape
+    check_fit(base, (features,), "penalty", "X")
+    # Empty rows round the height up, so that folds of nearly equal size share a compilation.
+    grain = max(64, 1 << max(samples.bit_length() - 4, 0))
+    shape = (-(-samples // grain) * grain, features + 1)
+    means, ones = np.zeros(features, X.dtype), np.full((samples, 1), fit_intercept, X.dtype)
+    if scipy.sparse.issparse(X):
+        A = scipy.sparse.hstack([X, ones], format="csc")
+        A.resize(shape)
+    else:
+        if fit_intercept:  # makes the intercept's column orthogonal to the others
+            means = (weights @ X).astype(X.dtype)
+        A = np.zeros(shape, X.dtype)
+        A[:samples, :-1], A[:samples, -1:] = X - means, ones
+
+    def extended(leaf: Any) -> Any:
+        if not np.ndim(leaf):
+            return leaf
+        return np.pad(np.broadcast_to(leaf, features), (0, 1), mode="edge")
+
+    applies = np.arange(features + 1) < features
+    return Design(
+        as_operator(A, "X"), AlphaPenalty(jax.tree.map(extended, base), 1.0, applies), means
+    )

@@ -1,0 +1,48 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_compiled_programs():
+    """Each program holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def real_data():
+    """A loader of centred X and y, and the listed lasso optima, from $JAXSPLIT_DATA."""
+    if "JAXSPLIT_DATA" not in os.environ:
+        pytest.skip("JAXSPLIT_DATA is not set")
+    folder = Path(os.environ["JAXSPLIT_DATA"])
+
+    def load(name):
+        data = np.load(folder / f"{name}.npz")
+        optima = json.loads((folder / "lasso_optima.json").read_text())[name]
+        return data["X"] - data["X"].mean(0), data["y"] - data["y"].mean(), optima
+
+    return load
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,118 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from numpy.testing import assert_allclose
+from reference import gaussian
+
+import jaxsplit as js
+
+rng = np.random.default_rng(0)
+M = rng.standard_normal((7, 6)) * (rng.random((7, 6)) < 0.6)
+KERNEL, MASK, GRID = rng.random((3, 2)), rng.random((4, 5)) < 0.6, (4, 5)
+OPERATORS = {
+    "dense": js.as_operator(M),
+    "complex dense": js.as_operator(M + 1j * M[::-1]),
+    "scipy": js.as_operator(scipy.sparse.csr_array(M)),
+    "bcoo": js.as_operator(BCOO.fromdense(M, nse=40)),
+    "bcsr": js.as_operator(BCSR.fromdense(M * 1j)),
+    "identity": js.Identity(GRID),
+    "diagonal": js.Diagonal(MASK * (1 + 2j)),
+    "differences": js.FiniteDifference(GRID),
+    "periodic differences": js.FiniteDifference((2, 3, 4), axes=(0, 2), periodic=True),
+    "convolution": js.Convolution(KERNEL, GRID),
+    "complex convolution": js.Convolution(KERNEL[0] + 1j, GRID, centered=True),
+    "fourier": js.SubsampledFourier(MASK),
+    "matrix-free": js.MatrixFree(lambda x: jnp.cumsum(x, 0)[::2], GRID),
+    "scaled": np.float64(-2) * js.FiniteDifference(GRID),
+    "composed": js.FiniteDifference(GRID, periodic=True) @ js.Convolution(KERNEL, GRID),
+    "masked blur": js.Diagonal(MASK) @ js.Convolution(KERNEL, GRID),
+    "sum": js.Convolution(KERNEL, GRID).H - 0.5 * js.Identity(),
+    "stack": js.Stack([js.FiniteDifference(GRID), 2.0]),
+}
+each_operator = pytest.mark.parametrize("A", OPERATORS.values(), ids=OPERATORS.keys())
+
+
+def random(shape, is_complex):
+    real, imaginary = np.random.default_rng(1).standard_normal((2, *shape))
+    return real + 1j * imaginary if is_complex else real
+
+
+def dense(A):
+    units = np.eye(np.prod(A.in_shape), dtype=complex if A.is_complex else float)
+    return np.stack([np.ravel(A @ unit.reshape(A.in_shape)) for unit in units], 1)
+
+
+@each_operator
+def test_adjoint_and_norm(A):
+    for is_complex in {A.is_complex, True}:
+        x, y = random(A.in_shape, is_complex), random(A.out_shape, is_complex)
+        assert_allclose(np.vdot(y, A @ x), np.vdot(A.H @ y, x), rtol=1e-10)
+    assert 1 - 1e-9 <= A.norm_bound() / np.linalg.norm(dense(A), 2) <= 1.01
+
+
+@each_operator
+def test_solves_as_its_dense_form(A):
+    """As the data's operator and as K, against a KKT check on the dense matrix."""
+    matrix, b, center = (
+        dense(A),
+        random(A.out_shape, A.is_complex),
+        random(A.in_shape, A.is_complex),
+    )
+    x = js.solve(js.Composite(js.LeastSquares(A, b), js.ElasticNet(0.2, 0.1)), js.ADMM()).x.ravel()
+    v = x - matrix.conj().T @ (matrix @ x - b.ravel()) - 0.1 * x
+    assert_allclose(x, v * np.maximum(1 - 0.2 / np.maximum(np.abs(v), 0.2), 0), atol=1e-6)
+
+    sol = js.solve(js.Composite(js.SquaredDistance(center), js.L1(0.2), A), js.ADMM())
+    x, u = np.ravel(sol.x), np.ravel(sol.dual)
+    assert_allclose(x - center.ravel(), -matrix.conj().T @ u, atol=1e-5)
+    assert np.abs(u).max() <= 0.2 + 1e-9
+    assert_allclose(np.vdot(u, matrix @ x).real, 0.2 * np.abs(matrix @ x).sum(), atol=1e-5)
+
+
+def test_definitions():
+    x = random(GRID, False)
+    assert_allclose(OPERATORS["scipy"] @ np.arange(6.0), M @ np.arange(6.0))
+    assert_allclose(OPERATORS["bcoo"] @ np.arange(6.0), M @ np.arange(6.0))
+    assert_allclose((OPERATORS["differences"] @ x)[1], np.diff(x, append=x[:, -1:]))
+    assert_allclose(OPERATORS["fourier"] @ x, MASK * np.fft.fft2(x, norm="ortho"), atol=1e-12)
+    shifted = sum(k * np.roll(x, shift, (0, 1)) for shift, k in np.ndenumerate(KERNEL))
+    assert_allclose(OPERATORS["convolution"] @ x, shifted)
+    centered = js.Convolution(KERNEL, GRID, centered=True)
+    assert_allclose(centered @ x, scipy.ndimage.convolve(x, KERNEL, mode="wrap"))
+
+
+@pytest.mark.parametrize(
+    ("blurred", "periodic", "iterates"),
+    [(True, True, False), (False, False, False), (True, False, True)],
+)
+def test_structure_spares_the_inner_iteration(blurred, periodic, iterates):
+    A = js.Convolution(KERNEL, GRID) if blurred else js.Identity()
+    K, b = js.FiniteDifference(GRID, periodic=periodic), random(GRID, False)
+    sol = js.unroll(js.Composite(js.LeastSquares(A, b), js.L1(0.1), K), js.ADMM(2.0), 1)
+    A, K = dense(A @ js.Identity(GRID)), dense(K)
+    assert_allclose(
+        sol.x.ravel(), np.linalg.solve(A.T @ A + 2 * K.T @ K, A.T @ b.ravel()), atol=1e-6
+    )
+    assert (sol.inner_steps > 0) == iterates
+
+
+def test_large_adjoint_has_exact_derivatives_and_no_transposed_product():
+    A, y = gaussian(150, 300)
+
+    def loss(product):
+        return lambda scale, y: jnp.sum(jnp.sin(product(scale * A, y)))
+
+    ours, plain = loss(lambda M, y: js.as_operator(M).adjoint(y)), loss(lambda M, y: M.T @ y)
+    second = [jax.tree.leaves(jax.jit(jax.hessian(fn, (0, 1)))(1.5, y)) for fn in (ours, plain)]
+    for found, expected in zip(*second, strict=True):
+        assert_allclose(found, expected, atol=1e-10)
+
+    def unrolled(weight, A):
+        problem = js.Composite(js.LeastSquares(A, y), js.L1(weight))
+        return js.unroll(problem, js.GuardedADMM(1.0), 5).x.sum()
+
+    assert "f64[300,150]" not in jax.jit(jax.grad(unrolled)).lower(0.1, A).compile().as_text()

@@ -1,0 +1,120 @@
+"""The default solver, on each of its engines and on real data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import scipy.sparse
+from numpy.testing import assert_allclose
+from reference import gaussian, kkt, lasso, relative_kkt
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
+
+import jaxsplit as js
+
+PENALTIES = [
+    js.L1(0.02), js.ElasticNet(0.02, 0.1), js.LogSum(0.004, 0.1), js.MCP(0.05, 3.0), js.SCAD(0.05, 3.7),
+    js.L0(0.002), js.Box(0.0, 0.3), js.Bounded(js.MCP(0.05, 3.0), -0.2, 1.0),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("g", PENALTIES, ids=lambda g: type(g).__name__)
+@pytest.mark.parametrize("shape", [(40, 160), (140, 420)])
+def test_every_penalty_with_both_losses(g, shape):
+    A, b = gaussian(*shape, 12)
+    sol = js.solve(js.Composite(js.LeastSquares(A, b), g))
+    assert relative_kkt(A, b, g, sol.x) < 1e-7
+    assert sol.objective < b @ b / 4
+
+    # Tall, with noisy labels, so that a minimiser exists under a bounded penalty.
+    A, b = gaussian(4 * shape[0], shape[0], 12, noise=0.4)
+    A, y = A * np.sqrt(len(A)) / 10, np.sign(b)
+    sol = js.solve(js.Composite(js.Logistic(A, y), g))
+    assert kkt(reference.logistic_gradient(A, y, sol.x), g, sol.x) < 1e-7 * np.abs(y @ A).max()
+    assert sol.objective < len(y) * np.log(2)
+
+
+@pytest.mark.parametrize("shape", [(40, 160), (140, 420)])
+def test_support_may_outgrow_every_working_set(shape):
+    A, b = gaussian(*shape, 12)
+    g = js.ElasticNet(1e-4, 0.5)
+    sol = js.solve(js.Composite(js.LeastSquares(A, b), g))
+    assert np.count_nonzero(sol.x) > 0.9 * shape[1]
+    assert relative_kkt(A, b, g, sol.x) < 1e-7
+
+
+def test_collinear_columns_in_a_large_matrix_alone_and_in_lanes():
+    rng = np.random.default_rng(0)
+    A = np.cumsum(rng.standard_normal((160, 500)), axis=1) * 10 ** rng.uniform(-1, 1, 500)
+    b = A[:, ::40] @ rng.standard_normal(13) + rng.standard_normal(160)
+    weights = np.abs(b @ A).max() * np.array([1e-5, 1e-2])
+    lanes = jax.vmap(lambda w: js.solve(lasso(A, b, w)))(weights)
+    for weight, x in zip(weights, lanes.x, strict=True):
+        sol = js.solve(lasso(A, b, weight))
+        assert sol.steps < 40
+        assert max(relative_kkt(A, b, js.L1(weight), each) for each in (x, sol.x)) < 1e-9
+
+
+def test_sparse_matrix_whose_useful_columns_are_the_full_ones():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 1000)) * (rng.random((200, 1000)) < 0.01)
+    A[:, :40] = rng.standard_normal((200, 40))
+    b = A[:, :60] @ rng.standard_normal(60)
+    for weight in (100.0, 1.0, 0.01):
+        sol = js.solve(lasso(scipy.sparse.csr_array(A), b, weight))
+        assert relative_kkt(A, b, js.L1(weight), sol.x) < 1e-7
+
+
+def test_a_short_column_is_not_overlooked():
+    A, b = gaussian(20, 5)
+    A[:, 2] *= 1e-9
+    sol = js.solve(js.Composite(js.LeastSquares(A, b), js.Zero()))
+    assert_allclose(sol.x, np.linalg.lstsq(A, b)[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, js.ADMM(), js.GuardedADMM(), js.ProxGradient()])
+def test_diabetes_matches_scikit_learn(method):
+    X, y = load_diabetes(return_X_y=True)
+    expected = Lasso(0.1, fit_intercept=False, tol=1e-14, max_iter=100_000).fit(X, y).coef_
+    assert_allclose(js.solve(lasso(X, y, 0.1 * len(y)), method).x, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("f8", 1e-6), ("f4", 1e-3)])
+@pytest.mark.parametrize("name", ["eyedata", "gasoline", "colon", "diabetes64"])
+def test_real_lasso_optima(real_data, name, dtype, rtol):
+    A, b, optima = real_data(name)
+    for optimum in optima:
+        sol = js.solve(lasso(A.astype(dtype), b.astype(dtype), optimum["weight"]))
+        x = np.asarray(sol.x, float)
+        objective = np.sum((A @ x - b) ** 2) / 2 + optimum["weight"] * np.abs(x).sum()
+        assert sol.converged
+        assert_allclose(objective, optimum["objective"], rtol=rtol)
+
+
+@pytest.mark.parametrize("name", ["eyedata", "gasoline", "colon", "diabetes64"])
+def test_real_nonconvex_stationary_points(real_data, name):
+    A, b, optima = real_data(name)
+    for weight in (optimum["weight"] for optimum in optima):
+        for g in (js.LogSum(0.1 * weight, 0.1), js.MCP(weight, 3.0)):
+            sol = js.solve(js.Composite(js.LeastSquares(A, b), g))
+            assert sol.x.any()
+            assert relative_kkt(A, b, g, sol.x) < 1e-8
+
+
+@pytest.mark.parametrize("method", [js.ADMM(), js.ProxGradient()])
+def test_eyedata_with_named_methods(real_data, method):
+    A, b, optima = real_data("eyedata")
+    for optimum in optima:
+        sol = js.solve(lasso(A, b, optimum["weight"]), method)
+        assert_allclose(sol.objective, optimum["objective"], rtol=1e-6)
+
+
+def test_gradient_on_gathered_columns():
+    A, b = gaussian(140, 420, 12)
+    gradient = jax.jit(jax.grad(lambda w: jnp.sum(js.solve(lasso(A, b, w)).x)))
+    for weight in (0.2, 0.01):
+        x = np.asarray(js.solve(lasso(A, b, weight)).x)
+        columns = A[:, x != 0]
+        expected = -np.linalg.solve(columns.T @ columns, np.sign(x[x != 0])).sum()
+        assert_allclose(gradient(weight), expected, rtol=1e-6)
