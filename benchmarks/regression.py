@@ -70,7 +70,7 @@ def plot_accuracy(A, b, f):
     }
     panels = [
         ("Log-sum", "KKT residual", logsum, lambda x: problems.kkt(A, b, penalty, x)),
-        ("Lasso at 0.001 of the largest weight", "relative duality gap", lasso_solvers(A, b, f, weight),
+        ("Lasso at weight 0.001", "relative duality gap", lasso_solvers(A, b, f, weight),
          lambda x: problems.relative_gap(A, b, weight, x)),
     ]  # fmt: skip
     colors = {"jaxsplit": "C0", "skglm": "C1", "celer": "C2", "scikit-learn": "C3"}

@@ -46,7 +46,7 @@ def train(logs, steps=1200):
     return jax.lax.scan(improve, (logs, optimizer.init(logs)), keys)[0][0]
 
 
-# The fixed solver gets every advantage: a grid, then gradient descent, both judged on held-out data.
+# The fixed solver gets every advantage: a grid, then gradient descent, judged on held-out data.
 held_out = examples(jax.random.key(2), 1000)
 axes = jnp.geomspace(0.01, 3, 8), jnp.geomspace(1e-3, 1, 10), jnp.geomspace(0.03, 10, 7)
 grid = jnp.log(jnp.array(list(itertools.product(*axes))))[..., None]
@@ -54,9 +54,7 @@ on_grid = grid[js.sweep(error, grid, args=(held_out,), chunk_size=4).argmin()]
 fixed = min(on_grid, train(on_grid), key=lambda logs: error(logs, held_out))
 learned = train(jnp.broadcast_to(fixed, (3, LAYERS)))
 before, after = error(fixed, held_out), error(learned, held_out)
-print(
-    f"Held-out squared error: best fixed {before:.4f}, learned {after:.4f}, ratio {after / before:.2f}"
-)
+print(f"Held-out error: best fixed {before:.4f}, learned {after:.4f}, ratio {after / before:.2f}")
 
 figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
 for panel, name, constant, values in zip(

@@ -179,7 +179,8 @@ class TwoBlock(Problem):
         return super().opened_at(x, y).replace(coupling=coupling)
 
     def terms(self, x: Array, y: Any) -> list[Array]:
-        return [self.A(x), self.B(y), -jnp.broadcast_to(self.c, output_shape(self.A, x.shape))]
+        Ax = self.A(x)
+        return [Ax, self.B(y), jnp.zeros_like(Ax) - self.c]
 
     def blocks(self, x: Array, y: Any, dual: Array) -> list[Block]:
         if self.coupling is None:
@@ -304,7 +305,8 @@ class EqualityConstrained(Problem):
         return x, None, output_shape(self.A, x)
 
     def terms(self, x: Array, y: Any) -> list[Array]:
-        return [self.A(x), -jnp.broadcast_to(self.b, output_shape(self.A, x.shape))]
+        Ax = self.A(x)
+        return [Ax, jnp.zeros_like(Ax) - self.b]
 
     def blocks(self, x: Array, y: Any, dual: Array) -> list[Block]:
         return [Block(self.f, self.A, x, self.A.adjoint(dual))]

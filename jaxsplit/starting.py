@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core.inputs import Shape
-from jaxsplit.core.pytree import data_arrays, nodes
+from jaxsplit.core.pytree import data_arrays
 from jaxsplit.functions.base import Function
 from jaxsplit.operators.base import Operator
 from jaxsplit.state import State
@@ -42,9 +42,10 @@ def dtype_of(problem: Any, start: State | None) -> Any:
     others = [leaf for leaf in others if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     given = [] if start is None else [start.x]
     dtype = jnp.result_type(*(data_arrays(problem) or given or others), float)
-    operators = (node for node in nodes(problem) if isinstance(node, Operator))
-    leaves = jax.tree.leaves(problem) + given
-    is_complex = any(map(jnp.iscomplexobj, leaves)) or any(A.is_complex for A in operators)
+    parts = jax.tree.leaves((problem, given), is_leaf=lambda part: isinstance(part, Operator))
+    is_complex = any(
+        p.is_complex if isinstance(p, Operator) else jnp.iscomplexobj(p) for p in parts
+    )
     return jnp.result_type(dtype, complex) if is_complex else dtype
 
 

@@ -22,3 +22,8 @@ class State(Node):
     count: Any = 0  # steps taken, over all resumed runs; drivers advance it
     inner_steps: Any = 0
     inner_failed: Any = False
+
+    @property
+    def y_ahead(self) -> Numeric:
+        """The y that the next step starts from: `memory.y_ahead` if the method extrapolates."""
+        return getattr(self.memory, "y_ahead", self.y)

@@ -17,14 +17,18 @@ from jaxsplit.state import State
 
 
 class SmallChange(Node):
-    """Zeng et al.: ‖Ax + By − c‖ < threshold, or a nonzero y moved by less than it."""
+    """Zeng et al.: ‖Ax + By − c‖ < threshold, or a nonzero y moved by less than it.
+
+    As in the paper, y is taken after extrapolation.
+    """
 
     threshold: Numeric = parameter(NONNEGATIVE, default=1e-5, scalar=True)
 
     def __call__(self, problem: Any, previous: State, state: State) -> Array:
-        first, *others = problem.terms(state.x, state.y)
+        y = state.y_ahead
+        first, *others = problem.terms(state.x, y)
         # Early on, thresholding can hold y at zero for several steps.
-        at_rest = (norm(state.y - previous.y) < self.threshold) & jnp.any(state.y != 0)
+        at_rest = (norm(y - previous.y_ahead) < self.threshold) & jnp.any(y != 0)
         return (norm(sum(others, first)) < self.threshold) | at_rest
 
 

@@ -7,6 +7,12 @@ import matplotlib
 import numpy as np
 import pytest
 
+# Compilation is most of the suite's time. Set XLA_FLAGS, even to nothing, to test optimised code.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -71,7 +71,11 @@ class TestSmallLasso:
         assert_allclose(sol.x, P_X, atol=2e-4)
 
     def test_unpenalised_entry(self, method):
-        assert_allclose(js.solve(lasso(weight=[0, 1, 1]), method).x, [3, 0.5, 0], atol=1e-6)
+        assert_allclose(js.solve(lasso(weight=[0, 1, 1]), method).x, [3, 0, 0], atol=1e-6)
+        # At half those weights every point from (3, 0.5, 0) to (2.5, 0, 0.5) is optimal.
+        sol = js.solve(lasso(weight=[0, 0.5, 0.5]), method)
+        assert_allclose(P_A @ sol.x, P_A @ [3, 0.5, 0], atol=1e-6)
+        assert_allclose(sol.objective, 0.375)
 
     def test_warm_start(self, method):
         assert js.solve(lasso(), method, start=js.solve(lasso(), method)).steps == 0

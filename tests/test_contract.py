@@ -32,7 +32,7 @@ def test_jit_equals_eager(method, make):
 
 def test_resuming_equals_running_on(method, make):
     problem, run = make(WEIGHT, B), compiled(method)
-    first, second = (2, 1) if isinstance(method, js.WorkingSet) else (7, 8)
+    first, second = (2, 1) if method.check_every == 1 else (7, 8)
     with pytest.warns(js.ConvergenceWarning):
         resumed = js.solve(problem, method, tol=0, max_steps=second, start=run(problem, 0.0, first))
     straight = run(problem, 0.0, first + second)
@@ -42,7 +42,7 @@ def test_resuming_equals_running_on(method, make):
 
 
 def test_vmap_equals_a_loop(method, make):
-    weights, bs = jnp.array([0.05, 0.1, 0.3]), jnp.stack([B, B[::-1], 2 * B])
+    weights, bs = jnp.array([0.05, 0.1, 0.3]), jnp.stack([B, -B, 2 * B])
     lanes = jax.vmap(lambda w, b: js.solve(make(w, b), method, tol=1e-7))(weights, bs)
     assert lanes.converged.all()
     for lane, (weight, b) in enumerate(zip(weights, bs, strict=True)):

@@ -83,11 +83,11 @@ def test_no_gradient_without_a_solution():
 
 
 def test_a_failed_linear_solve_gives_nan():
-    """Two equal columns share their coefficient in any proportion, so x₀ alone has no derivative."""
+    """Equal columns share a coefficient in any proportion, so x₀ alone has no derivative."""
 
     def x(weight):
         return js.solve(lasso(P_A[:, [0, 0, 2]], P_B, weight), js.ProxGradient()).x
 
-    jacobian = jax.jit(jax.jacrev(lambda w: jnp.array([x(w)[0], x(w)[0] + x(w)[1]])))(0.5)
+    jacobian = jax.jacrev(lambda w: jnp.cumsum(x(w)))(0.5)
     assert np.isnan(jacobian[0])
     assert_allclose(jacobian[1], -1)

@@ -45,7 +45,7 @@ def awkward():
     yield "badly scaled columns", A * np.logspace(-4, 4, 6), b
 
 
-@pytest.mark.parametrize(("name", "A", "b"), awkward())
+@pytest.mark.parametrize(("name", "A", "b"), list(awkward()))
 def test_awkward_matrices(name, A, b):
     assert relative_kkt(A, b, js.L1(1e-3), js.solve(lasso(A, b, 1e-3)).x) < 1e-9
 

@@ -22,7 +22,8 @@ PAGES = [
     for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if BLOCK.search(p.read_text())
 ]
-LAYERS = "core operators linear functions state starting optimality sensitivity problems subproblem methods drivers"
+LAYERS = """core operators linear functions state starting optimality sensitivity problems
+    subproblem methods drivers"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

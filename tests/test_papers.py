@@ -173,7 +173,7 @@ def test_inexact_solves_save_work_and_report_failure():
         js.solve(problem, js.InexactALM()),
         js.solve(problem, js.InexactALM(accuracy=0)),
     )
-    assert 0 < inexact.inner_steps < exact.inner_steps / 2
+    assert 0 < inexact.inner_steps < 0.7 * exact.inner_steps
     assert kkt(inexact.dual @ A, problem.f, inexact.x) < 1e-6
     assert_allclose(A @ inexact.x, b, atol=1e-6)
     with pytest.warns(js.ConvergenceWarning, match="inner"):

@@ -14,9 +14,15 @@ from sklearn.linear_model import Lasso
 import jaxsplit as js
 
 PENALTIES = [
-    js.L1(0.02), js.ElasticNet(0.02, 0.1), js.LogSum(0.004, 0.1), js.MCP(0.05, 3.0), js.SCAD(0.05, 3.7),
-    js.L0(0.002), js.Box(0.0, 0.3), js.Bounded(js.MCP(0.05, 3.0), -0.2, 1.0),
-]  # fmt: skip
+    js.L1(0.02),
+    js.ElasticNet(0.02, 0.1),
+    js.LogSum(0.004, 0.1),
+    js.MCP(0.05, 3.0),
+    js.SCAD(0.05, 3.7),
+    js.L0(0.002),
+    js.Box(0.0, 0.3),
+    js.Bounded(js.MCP(0.05, 3.0), -0.2, 1.0),
+]
 
 
 @pytest.mark.parametrize("g", PENALTIES, ids=lambda g: type(g).__name__)

@@ -60,6 +60,9 @@ def _root_jvp(equations: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
         return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
 
     push = _partial_jvp(lambda p: residual(p, z), params, tangents[0])
+    if len(leaves := jax.tree.leaves(push)) > 1:  # JAX needs all to depend on the tangents
+        tie = sum(0 * jnp.sum(leaf.real) for leaf in leaves)
+        push = jax.tree.map(lambda leaf: leaf + tie, push)
     _, jacobian = jax.linearize(lambda point: residual(params, point), z)
     dz = lax.custom_linear_solve(lambda v: jacobian(in_units(v)), push, solve, solve_transposed)
     return z, jax.tree.map(jnp.negative, in_units(dz))
@@ -79,6 +82,8 @@ def _partial_jvp(fn: Map, params: Any, tangents: Any) -> Any:
     }
 
     def of_moving(values: dict[int, Any]) -> Any:
-        return fn(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fn(
+            jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -102,7 +101,6 @@ class Node:
         return changed
 
 
-@functools.cache
 def fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(cls)
 
@@ -152,7 +150,6 @@ def map_nodes(change: Callable[[Node], Any], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
-@functools.cache
 def _children(cls: Any) -> tuple[str, ...]:
     return tuple(f.name for f in fields(cls) if not {"static", "require"} & f.metadata.keys())
 

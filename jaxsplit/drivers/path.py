@@ -10,6 +10,7 @@ from jaxsplit.core.inputs import NONNEGATIVE, as_floats, check_count, is_traced
 from jaxsplit.core.numerics import positive_or, real_scalar, select
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness
+from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, run_to_end
 from jaxsplit.functions.separable import Separable
@@ -39,13 +40,16 @@ def path(
     problem, start, tol = harness.checked_inputs(problem, method, start, tol)
     if not hasattr(problem, "g"):
         raise TypeError(f"path varies the weight of g, and {type(problem).__name__} has no g")
-    check_count(max_steps, "max_steps", 0)
+    if not is_traced(max_steps):
+        check_count(max_steps, "max_steps", 0)
     weights = as_floats(weights, "weights")
     if not weights.ndim:
         raise ValueError("weights must be a sequence; use solve for one weight")
     if not is_traced(weights):
         require(weights, "weights", NONNEGATIVE)
-    solutions, conditions = _path(problem, weights, method, start, tol, max_steps)
+    solutions, conditions = with_automatic_axes(
+        _path, problem, weights, method, start, tol, max_steps
+    )
     harness.report(solutions, conditions, (problem, method, start), tol, warn=True)
     return solutions
 
@@ -78,7 +82,7 @@ def max_weight(problem: Composite) -> Array:
     """
     if not (isinstance(problem, Composite) and problem.has_gradient):
         raise TypeError("max_weight needs Composite(f, g) with a smooth f and no K")
-    return _max_weight(harness.checked_inputs(problem, None, None, None)[0])
+    return with_automatic_axes(_max_weight, harness.checked_inputs(problem, None, None, None)[0])
 
 
 @jax.jit

@@ -1,14 +1,16 @@
 """Notice data that is spread over devices."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import AxisType, PartitionSpec
 
 from jaxsplit.core.inputs import is_traced
 from jaxsplit.core.pytree import Node, map_nodes
 from jaxsplit.operators.dense import Dense
+
+T = TypeVar("T")
 
 
 def _mesh(leaf: Any) -> Any:
@@ -19,18 +21,18 @@ def _mesh(leaf: Any) -> Any:
     return mesh if mesh is not None and mesh.size > 1 else None
 
 
-def _with_automatic_axes(leaf: Any) -> Any:
-    """The same shards, on a mesh that leaves it to the compiler to place the communication."""
-    mesh = _mesh(leaf)
-    if mesh is None or AxisType.Explicit not in mesh.axis_types:
-        return leaf
-    if is_traced(leaf):
-        raise TypeError(
-            "under jit, sharded data needs a mesh with automatic axes: build it with "
-            "jax.sharding.Mesh(devices, names)"
-        )
-    automatic = Mesh(np.asarray(mesh.devices), mesh.axis_names)
-    return jax.device_put(leaf, NamedSharding(automatic, leaf.sharding.spec))
+def with_automatic_axes(program: Callable[..., T], *args: Any) -> T:
+    """`program(*args)`, leaving it to the compiler to place communication on any mesh."""
+    meshes = (_mesh(leaf) for leaf in jax.tree.leaves(args))
+    mesh = next((m for m in meshes if m is not None and AxisType.Explicit in m.axis_types), None)
+    if mesh is None:
+        return program(*args)
+    automatic = jax.sharding.auto_axes(program, out_sharding=PartitionSpec())
+    if is_traced(args):
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            return automatic(*args)
+    with jax.set_mesh(mesh):
+        return automatic(*args)
 
 
 def _marked(node: Node) -> Node:
@@ -44,4 +46,4 @@ def placed(problem: Any) -> Any:
     """The problem with sharded matrices marked, so that nothing gathers or factorizes them."""
     if all(_mesh(leaf) is None for leaf in jax.tree.leaves(problem)):
         return problem
-    return map_nodes(_marked, jax.tree.map(_with_automatic_axes, problem))
+    return map_nodes(_marked, problem)

@@ -11,6 +11,7 @@ from jaxsplit.core.closures import as_closure
 from jaxsplit.core.inputs import check_count, is_traced
 from jaxsplit.core.pytree import Node, cast
 from jaxsplit.drivers import harness, progress
+from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.methods.base import Method
 from jaxsplit.problems import Problem
@@ -54,8 +55,9 @@ def solve(
     if stop is not None and not isinstance(stop, Node):
         stop = as_closure(stop, "stop")
     length = max(max_steps, 1) if history else None
-    solution, conditions = run_to_end(
-        problem, method, start, tol, max_steps, stop, length, progress
+    program = functools.partial(run_to_end, history_length=length, show_progress=progress)
+    solution, conditions = with_automatic_axes(
+        program, problem, method, start, tol, max_steps, stop
     )
     harness.report(solution, conditions, (problem, method, start), tol, warn=True)
     return solution

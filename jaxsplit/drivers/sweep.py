@@ -18,7 +18,7 @@ def sweep(
     `args` are passed to every lane after the grids' values, unmapped: put large data there.
 
     >>> fit = lambda weight, f: js.solve(js.Composite(f, js.L1(weight))).x[2]
-    >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(lasso.f,), chunk_size=2, progress=False).round(3).tolist()
+    >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(lasso.f,), progress=False).round(3).tolist()
     [1.0, 0.5, 0.0]
     """
     check_count(chunk_size, "chunk_size", 1)

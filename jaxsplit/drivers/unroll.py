@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsplit.core.inputs import as_floats, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
 from jaxsplit.drivers import harness
+from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.base import Method
@@ -49,9 +50,8 @@ def unroll(
         name: _checked_schedule(problem, method, name, values, steps)
         for name, values in (per_step or {}).items()
     }
-    solution, conditions = _unroll(
-        problem, method, start, tol, schedule, steps, history, checkpoint
-    )
+    program = functools.partial(_unroll, steps=steps, history=history, checkpoint=checkpoint)
+    solution, conditions = with_automatic_axes(program, problem, method, start, tol, schedule)
     harness.report(solution, conditions, (problem, method, start), None, warn=False)
     return solution
 

@@ -189,7 +189,7 @@ class MCP(Penalty):
 
 
 class SCAD(Penalty):
-    """The smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight."""
+    """Smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight."""
 
     weight: Numeric = parameter(NONNEGATIVE)
     gamma: Numeric = parameter(above(1))

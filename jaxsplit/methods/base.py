@@ -46,7 +46,7 @@ def after(state: State, *solves: Solved, **changes: Any) -> State:
 def smooth_composite(method: Method, problem: Problem) -> Composite:
     if not (isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox):
         raise TypeError(
-            f"{type(method).__name__} needs Composite(f, g) with a smooth f, a g with a prox and no "
-            "K; leave out method to get one that fits"
+            f"{type(method).__name__} needs Composite(f, g) with a smooth f, a g with a prox and "
+            "no K; leave out method to get one that fits"
         )
     return problem

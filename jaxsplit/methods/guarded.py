@@ -16,8 +16,8 @@ _DECAY = Requirement("strictly between 0 and 1", lambda v: (v > 0) & (v < 1))
 
 
 class _Memory(NamedTuple):
-    y: Array  # the point that the next step starts from
-    dual: Array
+    y_ahead: Array  # the point that the next step starts from
+    dual_ahead: Array
     alpha: Array
     limit: Array  # γ₀ηᵏ; negative until the first step has set γ₀
     accepted: Array
@@ -51,14 +51,16 @@ class GuardedADMM(Splitting):
 
     def step(self, problem: Any, state: State) -> State:
         p, rho, old = problem.split(), self.penalty(state), state.memory
-        x = state.setup.x.solve(p.f, p.c - p.B(old.y) - old.dual / rho, rho, state.x)
-        v = p.c - p.A(x.x) - old.dual / rho
+        x = state.setup.x.solve(p.f, p.c - p.B(old.y_ahead) - old.dual_ahead / rho, rho, state.x)
+        v = p.c - p.A(x.x) - old.dual_ahead / rho
         y = state.setup.y.solve(p.g, v, rho, state.y)
         dual = rho * (p.B(y.x) - v)
 
         alpha, theta = next_momentum(old.alpha)
         y_ahead, dual_ahead = y.x + theta * (y.x - state.y), dual + theta * (dual - state.dual)
-        gamma = squared_norm(dual_ahead - old.dual) / rho + rho * squared_norm(p.B(y_ahead - old.y))
+        gamma = squared_norm(dual_ahead - old.dual_ahead) / rho + rho * squared_norm(
+            p.B(y_ahead - old.y_ahead)
+        )
         limit = lax.stop_gradient(jnp.where(old.limit < 0, gamma, self.eta * old.limit))
         accepted = (old.limit >= 0) & (gamma < limit) if self.guard else jnp.asarray(True)
         memory = lax.cond(

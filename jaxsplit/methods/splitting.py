@@ -64,4 +64,4 @@ def for_any_rho(state: State) -> State:
     if not isinstance(state.setup, Setup):
         return state
     parts = (s.for_any_rho() if isinstance(s, blocks.Solver) else s for s in state.setup)
-    return state.replace(setup=Setup(*parts))
+    return state.replace(setup=Setup._make(parts))

@@ -82,7 +82,7 @@ class Operator(Node):
         return jax.vmap(lambda unit: self(unit).ravel(), out_axes=1)(units)
 
     def gram_matrix(self, like: Array) -> Array:
-        return Gram(self).to_matrix_by_products(like)
+        return Operator.to_matrix(Gram(self), like)
 
     def squared_norm_bound(self, like: Array) -> Array:
         """‖A‖² on arrays like `like`: exact if the structure tells it, else estimated + 1%."""
@@ -250,8 +250,8 @@ class Gram(Operator):
     def __call__(self, x: Array) -> Array:
         return self.operator.adjoint(self.operator(x))
 
-    adjoint = __call__
-    to_matrix_by_products = Operator.to_matrix
+    def adjoint(self, y: Array) -> Array:
+        return self(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:
         return self.operator.gram_spectrum(basis)

@@ -21,7 +21,8 @@ class Identity(Operator):
     def __call__(self, x: Array) -> Array:
         return x
 
-    adjoint = __call__
+    def adjoint(self, y: Array) -> Array:
+        return y
 
     def spectrum(self, basis: Basis) -> Numeric:
         return 1.0

@@ -13,7 +13,7 @@ from jaxsplit.operators.dense import Matrix, pick
 
 
 class Sparse(Matrix):
-    """The matrix with entry A[k] at (rows[k], cols[k]), in column order; repeated positions add up."""
+    """Entry A[k] stands at (rows[k], cols[k]), in column order; repeated positions add up."""
 
     A: Numeric = data()
     rows: Array

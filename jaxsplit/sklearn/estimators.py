@@ -49,7 +49,7 @@ def _fold_errors(
 def _shares(sample_weight: Any, samples: int) -> np.ndarray:
     """Sample weights that sum to 1."""
     weights = np.ones(samples)
-    if isinstance(sample_weight, numbers.Number):
+    if isinstance(sample_weight, int | float):
         weights = weights * sample_weight
     elif sample_weight is not None:
         weights = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")

@@ -37,6 +37,11 @@ class Pull(Node):
     def curvature(self, rho: Numeric) -> Operator:
         return rho * self.Q if self.G is None else rho * self.Q + self.G
 
+    def entrywise(self, rho: Numeric) -> Numeric:
+        """The curvature's diagonal, or None if it has other entries too."""
+        diagonal = self.curvature(rho).spectrum(Basis.ENTRIES)
+        return None if diagonal is None else jnp.real(diagonal)
+
     def linear_term(self, v: Array, rho: Numeric, guess: Array) -> Array:
         term = self.K.adjoint(rho * self.M(v) - (0 if self.dual is None else self.dual))
         return term if self.G is None else term + self.G(guess)
@@ -75,11 +80,11 @@ def prepare(
 ) -> Solver:
     """The cheapest solver that the structure allows. `coupled` announces an `extra` term."""
     pull = Pull(K, M or Identity(), G)
-    diagonal = pull.curvature(rho).spectrum(Basis.ENTRIES)
+    diagonal = pull.entrywise(rho)
     is_uniform = diagonal is not None and jnp.ndim(diagonal) == 0
     if not coupled:
         if isinstance(h, LeastSquares) and Ridge.suits(h.A) and is_uniform:
-            ridge = Ridge.of(h.A, jnp.real(diagonal) / h.weight, like)
+            ridge = Ridge.of(h.A, diagonal / h.weight, like)
             return _RidgeOnData(pull, ridge, ridge.reduce(h.b))
         has_cheap_prox = h.has_prox and not isinstance(h, LeastSquares | Quadratic)
         if has_cheap_prox and (is_uniform or diagonal is not None and isinstance(h, Separable)):
@@ -104,7 +109,7 @@ def metric_norm(K: Operator, M: Operator | None, like: Array) -> Array:
 
 class _Prox(Solver):
     def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        weight = jnp.real(self.pull.curvature(rho).spectrum(Basis.ENTRIES))
+        weight = self.pull.entrywise(rho)
         term = self.pull.linear_term(v, rho, guess)
         if jnp.ndim(weight):  # an entry that the constraint does not see is held near the guess
             unseen, weight = weight == 0, positive_or(weight, rho)
@@ -117,7 +122,7 @@ class _RidgeOnData(Solver):
     b: Array
 
     def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        weight = jnp.real(self.pull.curvature(rho).spectrum(Basis.ENTRIES))
+        weight = self.pull.entrywise(rho)
         center = self.pull.linear_term(v, rho, guess) / weight
         return Solved(self.ridge.solve(self.b, center, weight / h.weight))
 
@@ -140,7 +145,7 @@ class _Linear(Solver):
 
 class _Descent(Solver):
     Q_norm: Array
-    G_norm: Array
+    G_norm: Numeric
 
     def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
         pull, extra, goal = self.pull, inner.get("extra"), inner.get("goal", Goal())

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsplit import sensitivity
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
+from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar, select
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear.systems import Solved, inner_reduction
@@ -67,8 +67,9 @@ class _Progress(NamedTuple):
     x: Array
     memory: Any
     residual: Array
-    best: Array
     first: Array
+    best: Array
+    best_step: Array
     steps: Array
 
 
@@ -87,15 +88,19 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
         return jnp.maximum(asked, roundings * epsilon(guess) * L * norm(now.x))
 
     def unfinished(now: _Progress) -> Array:
-        return (now.steps == 0) | (now.residual > target(now, 1)) & (now.steps < goal.max_steps)
+        # Rounding can keep the target out of reach, so a residual that has stopped falling ends it.
+        patience = jnp.where(now.residual <= target(now, 1000), 10, 500) + now.best_step // 2
+        hopeful = (now.steps < goal.max_steps) & (now.steps - now.best_step < patience)
+        return (now.steps == 0) | (now.residual > target(now, 1)) & hopeful
 
     def body(now: _Progress) -> _Progress:
         x, memory, residual = advance(now.x, now.memory, now.steps)
-        first = jnp.where(now.steps == 0, residual, now.first)
-        return _Progress(x, memory, residual, jnp.minimum(now.best, residual), first, now.steps + 1)
+        first, steps = jnp.where(now.steps == 0, residual, now.first), now.steps + 1
+        best, best_step = select(residual < now.best, (residual, steps), (now.best, now.best_step))
+        return _Progress(x, memory, residual, first, best, best_step, steps)
 
     unknown = real_scalar(jnp.inf, guess)
-    start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0))
+    start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0), jnp.int32(0))
     end = lax.while_loop(unfinished, body, start)
     failed = end.residual > target(end, 1000)
     if goal.tolerance is None:  # progress is enough: the next outer step carries on from here

@@ -26,8 +26,10 @@ class Model(NamedTuple):
 
     def restricted(self, indices: Array, dtype: Any) -> "Model":
         A, kept = self.A.columns(indices, dtype)
-        vectors = (pick(vector, indices) for vector in (self.x, self.gradient, self.diagonal))
-        return Model(A, self.weights, self.g.take(indices, len(self.x)), *vectors, movable=kept)
+        x, gradient, diagonal = (pick(v, indices) for v in (self.x, self.gradient, self.diagonal))
+        return Model(
+            A, self.weights, self.g.take(indices, len(self.x)), x, gradient, diagonal, kept
+        )
 
     def hessian(self, v: Array) -> Array:
         dtype = self.A.A.dtype
