@@ -31,28 +31,41 @@ def error(logs, batch):
     return jnp.mean(jnp.sum((jax.vmap(recover)(batch[0]) - batch[1]) ** 2, axis=1))
 
 
+def continuous(free):
+    """Log-parameters with weight < rho·eps², where the prox has no jump to hide from gradients."""
+    rho, share, eps = free
+    return jnp.stack([rho, rho + 2 * eps + jax.nn.log_sigmoid(share), eps])
+
+
 @jax.jit
-def train(logs, steps=1200):
-    optimizer = optax.chain(
-        optax.clip_by_global_norm(1), optax.adam(optax.cosine_decay_schedule(0.03, steps))
-    )
+def train(free, steps=1500):
+    rate = optax.cosine_decay_schedule(0.05, steps)
+    optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(rate))
 
     def improve(carry, key):
-        logs, state = carry
-        updates, state = optimizer.update(jax.grad(error)(logs, examples(key, 64)), state)
-        return (optax.apply_updates(logs, updates), state), None
+        free, state = carry
+        gradient = jax.grad(lambda free: error(continuous(free), examples(key, 64)))(free)
+        updates, state = optimizer.update(gradient, state)
+        return (optax.apply_updates(free, updates), state), None
 
     keys = jax.random.split(jax.random.key(1), steps)
-    return jax.lax.scan(improve, (logs, optimizer.init(logs)), keys)[0][0]
+    return jax.lax.scan(improve, (free, optimizer.init(free)), keys)[0][0]
 
 
-# The fixed solver gets every advantage: a grid, then gradient descent, judged on held-out data.
+def best_on_grid(axes):
+    grid = jnp.array(list(itertools.product(*axes)))[..., None]
+    return grid[js.sweep(error, grid, args=(held_out,), chunk_size=4).argmin()]
+
+
+# The fixed solver gets every advantage: two grids and training, judged on the held-out data.
 held_out = examples(jax.random.key(2), 1000)
-axes = jnp.geomspace(0.01, 3, 8), jnp.geomspace(1e-3, 1, 10), jnp.geomspace(0.03, 10, 7)
-grid = jnp.log(jnp.array(list(itertools.product(*axes))))[..., None]
-on_grid = grid[js.sweep(error, grid, args=(held_out,), chunk_size=4).argmin()]
-fixed = min(on_grid, train(on_grid), key=lambda logs: error(logs, held_out))
-learned = train(jnp.broadcast_to(fixed, (3, LAYERS)))
+coarse = best_on_grid(
+    jnp.log(jnp.geomspace(*span, 8)) for span in [(0.01, 3), (1e-3, 1), (0.03, 10)]
+)
+fine = best_on_grid(value + jnp.linspace(-0.6, 0.6, 7) for value in coarse[:, 0])
+start = jnp.array([[-1.0], [0.0], [-0.5]])
+fixed = min(fine, continuous(train(start)), key=lambda logs: error(logs, held_out))
+learned = continuous(train(jnp.tile(start, LAYERS)))
 before, after = error(fixed, held_out), error(learned, held_out)
 print(f"Held-out error: best fixed {before:.4f}, learned {after:.4f}, ratio {after / before:.2f}")
 

@@ -19,7 +19,9 @@ fit = js.LeastSquares(fourier, fourier @ image + mask * noise)
 edges = js.FiniteDifference(image.shape, periodic=True)
 
 l1 = js.solve(js.Composite(fit, js.L1(5e-4), edges), tol=1e-3)
-logsum = js.solve(js.Composite(fit, js.LogSum(1e-4, 0.05), edges), tol=1e-3, start=l1.x)
+# With a K and a nonconvex penalty, ADMM may need a larger rho than its default to settle.
+problem = js.Composite(fit, js.LogSum(1e-4, 0.1), edges)
+logsum = js.solve(problem, js.ADMM(rho=0.1), tol=1e-3, start=l1.x)
 print(f"{mask.mean():.1%} of the coefficients", l1, logsum, sep="\n")
 
 results = {"zero-filled": fourier.adjoint(fit.b), "L1": l1.x, "log-sum": logsum.x}

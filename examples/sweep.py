@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 import jaxsplit as js
 
 A, b, truth = js.datasets.sparse_recovery(jax.random.key(0), 150, 400, nonzeros=25, noise=0.03)
-weights, epsilons = jnp.geomspace(1e-3, 1, 16), jnp.geomspace(1e-2, 3, 12)
+weights, epsilons = jnp.geomspace(1e-4, 1, 16), jnp.geomspace(1e-2, 3, 12)
 
 
 def error(weight, eps, f):

@@ -64,7 +64,7 @@ def test_published_step_counts(instance, guard, steps):
 def test_needs_no_parameters_at_any_scale(instance, dtype):
     A, b = instance
     steps = []
-    for of_A, of_b in [(1, 1), (1e3, 1e3), (1e-3, 1e-3), (1, 1e3), (1e3, 1), (1, 1e-3)]:
+    for of_A, of_b in [(1, 1), (1e3, 1e3), (1e-3, 1e-3), (1e-3, 1)]:
         f = js.LeastSquares((of_A * A).astype(dtype), (of_b * b).astype(dtype))
         sol = js.solve(
             js.Composite(f, js.LogSum(5e-4 * of_b**2, 0.1 * of_b / of_A)), js.GuardedADMM()

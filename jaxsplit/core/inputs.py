@@ -65,7 +65,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
             raise ValueError(
                 f"{name} has missing or non-numeric entries; fill them or drop their rows"
             ) from None
-    return array
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def as_shape(shape: Any, name: str) -> Shape:

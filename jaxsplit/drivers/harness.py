@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.inputs import NONNEGATIVE, as_floats, is_traced
+from jaxsplit.core.inputs import FINITE, NONNEGATIVE, as_floats, is_traced
 from jaxsplit.core.numerics import epsilon, max_abs
 from jaxsplit.core.pytree import cast, map_nodes, parameters_valid, raise_on_bad_values, require
 from jaxsplit.drivers.placement import placed
@@ -39,6 +39,8 @@ def checked_inputs(problem: Any, method: Any, start: Any, tol: Any) -> tuple[Any
         start = start.state
     elif start is not None and not isinstance(start, State):
         start = State(as_floats(start, "start"))
+        if not is_traced(start):
+            require(start.x, "start", FINITE)
     if tol is not None:
         tol = as_floats(tol, "tol")
         if tol.ndim:

@@ -66,7 +66,10 @@ def _path(problem: Any, weights: Array, method: Any, start: Any, tol: Any, max_s
         )
         end = solution.state
         usable = solution.status <= Status.STEP_LIMIT  # a failure must not spread down the path
-        return select(usable, State(end.x, end.y, end.dual), point), (solution, conditions)
+        # Under a nonconvex g the last solution may be stationary, yet no longer the best nearby.
+        # An unsettled multiplier makes the method take a step.
+        dual = end.dual if problem.g.convex else 0.9 * end.dual
+        return select(usable, State(end.x, end.y, dual), point), (solution, conditions)
 
     first = jax.tree.map(jnp.asarray, lax.stop_gradient(point))
     return lax.scan(solve_at, first, cast(weights, point.x.dtype))[1]

@@ -43,7 +43,13 @@ class Splitting(Method):
         bounds = [b.h.lipschitz(b.point) / b.K.squared_norm_bound(b.point) for b in smooth]
         L = positive_or(jnp.max(jnp.stack(bounds)), natural) if bounds else natural
         if parts[0].h.smooth and parts[0].h.convex:  # then a mildly concave g needs less
-            return jnp.clip(2 * parts[-1].h.concavity(), L / 2, 2 * L)
+            concavity = parts[-1].h.concavity()
+            rho = jnp.clip(2 * concavity, jnp.clip(40 * concavity, L / 8, L / 2), 2 * L)
+            if blocks.multiple_of_identity(parts[0].K) is not None:
+                return rho
+            return jnp.maximum(
+                rho, positive_or(4 * concavity, 0)
+            )  # f may not curve along K's range
         return 2 * L
 
     def two_block(self, problem: Problem) -> TwoBlock:

@@ -92,7 +92,9 @@ class _SparseModel(BaseEstimator):
 
     def _fit_one(self, problem: Design, f: Any, alpha: float) -> tuple[np.ndarray, Any, int]:
         require(alpha, "alpha", NONNEGATIVE)
-        x, status, steps = _solve(f, problem.g.with_weight(float(alpha)), self.tol, self.max_steps)
+        # The last digits cost a round or two, and make equivalent fits agree closely.
+        tol = 1e-9 if self.tol is None and problem.means.dtype == np.float64 else self.tol
+        x, status, steps = _solve(f, problem.g.with_weight(float(alpha)), tol, self.max_steps)
         self._warn(status)
         return *problem.coefficients(x), int(steps)
 

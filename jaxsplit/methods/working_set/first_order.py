@@ -69,12 +69,15 @@ def solve(model: Model, budget: Array, spare_steps: Array) -> tuple[Array, Array
         gradient = c.gradient + length * size * push
 
         descent, free = least_subgradient(x, gradient) * unit, g.is_free(x)
-        overlap, residual = reduce_together(
-            sums=[jnp.where(free, descent * (bend + curved), 0)], maxima=[jnp.abs(descent)]
+        overlap, residual, stride = reduce_together(
+            sums=[jnp.where(free, descent * (bend + curved), 0)],
+            maxima=[jnp.abs(descent), jnp.abs(step)],
         )
-        beta = jnp.where(length > 0, jnp.maximum(divide(overlap, curvature), 0), 0)
+        # Along dependent columns there is no curvature, and beta would grow without bound.
+        beta = divide(overlap, curvature)
+        beta = jnp.where((length > 0) & (beta > 0) & (beta * stride < 1e3 * residual), beta, 0)
         way = jnp.where(free, beta * step, 0) - descent
-        reach = c.reach * jnp.sqrt(jnp.clip(best, 0.3, 3))
+        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(best, 0.3, 3)), 1e-6, 1e6)
         return _Carry(x, gradient, way, descent, reach, residual, c.steps + 1)
 
     one = jnp.ones_like(size)

@@ -37,7 +37,9 @@ def always_pivots(A: Any) -> bool:
 
 
 def _pivot_width(A: Any) -> int:
-    return 0 if A.distributed else min(A.in_shape[0], _rank(A) * 5 // 4 + 32, _MAX_PIVOT_WIDTH)
+    # Taking over from conjugate gradients, it must hold their less sparse iterate.
+    wanted = _rank(A) * 5 // 4 + 32 if always_pivots(A) else 4 * _rank(A)
+    return 0 if A.distributed else min(A.in_shape[0], wanted, _MAX_PIVOT_WIDTH)
 
 
 def _priority(model: Model) -> Array:
