@@ -83,7 +83,7 @@ def unrolled_rows(A, b):
         runs = {fn: lambda fn=fn: fn(parameters, data) for fn in (forward, reverse)}
         for run in runs.values():
             once(run)
-        seconds = race(runs)
+        seconds = race(runs, repeats=5)
         memory = [
             working_memory(jax.grad(unrolled(n, checkpoint)), parameters, data) for n in (300, 3000)
         ]

@@ -1,5 +1,6 @@
 """512 × 512 isotropic TV deblurring in float32, against the scico in $SCICO_PYTHON."""
 
+import functools
 import itertools
 import json
 import os
@@ -15,7 +16,7 @@ import jaxsplit as js
 from benchmarks.timing import duration, once, publish, times
 from benchmarks.tv_problem import WEIGHT, blur, objective
 
-SETTINGS = list(itertools.product((0.01, 0.02, 0.04, 0.08), (1.0, 1.8)))  # rho, relaxation
+SETTINGS = list(itertools.product((0.04, 0.06, 0.08, 0.12, 0.16), (1.5, 1.8)))  # rho, relaxation
 
 
 @jax.jit
@@ -29,30 +30,31 @@ def compare(kernel, blurred, scico):
     def ours(method, steps):
         return deblur(kernel, blurred, method, steps)
 
-    target = (1 + 1e-4) * objective(kernel, blurred, ours(js.ADMM(0.04, 1.8), 5000))
+    target = (1 + 1e-4) * objective(kernel, blurred, ours(js.ADMM(0.2, 1.8), 3000))
 
     def our_steps(method):
         counts = range(10, 1000, 5)
         return next(n for n in counts if objective(kernel, blurred, ours(method, n)) <= target)
 
-    steps, best = min((scico(*setting, 400, target)[1], setting) for setting in SETTINGS)
+    steps, best = min((scico(*setting, 400, target, 0)[1], setting) for setting in SETTINGS)
     tuned = js.ADMM(*best)
     cases = {
         "one step, of 200": (tuned, 200, 200, 200),
-        "to the objective, both with scico's best settings": (tuned, our_steps(tuned), steps, 1),
-        "to the objective, jaxsplit with no settings": (None, our_steps(None), steps, 1),
+        "the objective, both with scico's best settings": (tuned, our_steps(tuned), steps, 1),
+        "the objective, jaxsplit with no settings": (None, our_steps(None), steps, 1),
     }
     rows = []
     for name, (method, mine, theirs, per) in cases.items():
         samples = []
         for _ in range(7):
             time.sleep(0.1)
-            samples.append((once(lambda: ours(method, mine)), scico(*best, theirs, 0)[0]))  # noqa: B023
-        a, b = np.median(samples, axis=0) / per
-        counts = ("", "") if per > 1 else (f", {mine} steps", f", {theirs} steps")
-        rows.append([name, duration(a) + counts[0], duration(b) + counts[1], times(b / a)])
+            own = once(functools.partial(ours, method, mine))
+            samples.append([own, *(scico(*best, theirs, 0, by_solve)[0] for by_solve in (1, 0))])
+        own, *peers = np.median(samples, axis=0) / per
+        against = [f"{duration(seconds)}, {times(seconds / own)}" for seconds in peers]
+        rows.append([name, f"{mine} and {theirs}", duration(own), *against])
     print("scico's best rho and relaxation:", best)
-    publish("imaging", ["time for", "jaxsplit", "scico", "speed-up"], rows)
+    publish("imaging", ["time for", "steps", "jaxsplit", "scico `solve()`", "scico `step()`"], rows)
 
 
 def main(python):

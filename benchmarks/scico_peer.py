@@ -1,4 +1,4 @@
-"""Runs in scico's environment: reads "rho relaxation steps target" lines, answers in JSON."""
+"""Runs in scico's environment: reads a request from each line, answers in JSON."""
 
 import json
 import sys
@@ -18,12 +18,15 @@ differences = linop.FiniteDifference(blurred.shape, circular=True, jit=True)
 fit = loss.SquaredL2Loss(y=jnp.asarray(blurred), A=blur)
 
 for line in sys.stdin:
-    rho, relaxation, steps, target = map(float, line.split())
+    rho, relaxation, steps, target, by_solve = map(float, line.split())
     solver = ADMM(
         fit, [WEIGHT * functional.L21Norm()], [differences], [rho], alpha=relaxation,
         x0=jnp.asarray(blurred), subproblem_solver=CircularConvolveSolver(),
     )  # fmt: skip
     start, taken = time.perf_counter(), 0
+    if by_solve:
+        solver.maxiter = taken = int(steps)
+        solver.solve()
     while taken < steps and not (target and objective(kernel, blurred, solver.x) <= target):
         solver.step()  # without the statistics that solve() would gather
         taken += 1

@@ -41,7 +41,7 @@ def wants_full(description):
 def show_images(images, name):
     """Save a row of titled pictures with values from 0 to 1."""
     figure, axes = plt.subplots(
-        1, len(images), figsize=(3.4 * len(images), 3.6), layout="constrained"
+        1, len(images), figsize=(3.4 * len(images), 3.9), layout="constrained"
     )
     for axis, (title, image) in zip(axes, images.items(), strict=True):
         axis.imshow(image, cmap="gray", vmin=0, vmax=1)

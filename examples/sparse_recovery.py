@@ -38,7 +38,7 @@ print_table(
 )
 signal.set(xlabel="entry", title="Signal")
 signal.legend(loc="lower center", ncols=2)
-signal.margins(y=0.15)
+signal.margins(y=0.25)
 convergence.set(title="Convergence at rho = 4")
 convergence.legend()
 save(figure, "sparse_recovery")

@@ -68,19 +68,37 @@ def gain(K: Operator, like: Array) -> Array:
     return jnp.sqrt(positive_or(mean_eigenvalue(Gram(K), like), 1))
 
 
+class Yardstick(NamedTuple):
+    """What `kkt_residual` needs to know about a block, found once."""
+
+    gain: Array
+    curvature: Array  # typical, at the start
+    at_zero: Array | None  # ∇h(0) of a quadratic h
+
+
+def yardstick(block: Block) -> Yardstick:
+    h, K, point, _ = block
+    form = h.quadratic()
+    curvature = norm(h.hessian(point, probe(point)))
+    return Yardstick(gain(K, point), curvature, None if form is None else -form.q)
+
+
 def kkt_residual(
-    blocks: Sequence[Block], gains: Sequence[Array], terms: Sequence[Array], dual: Array
+    blocks: Sequence[Block], yardsticks: Sequence[Yardstick], terms: Sequence[Array], dual: Array
 ) -> Array:
     """The larger of the constraint's and the blocks' residuals, in the 2-norm."""
-    pairs = list(zip(blocks, gains, strict=True))
-    multiplier = jnp.max(
-        jnp.stack([norm(dual), *(norm(b.h.hessian(b.point, b.point)) / k for b, k in pairs)])
-    )
+    pairs = list(zip(blocks, yardsticks, strict=True))
+    pulls = jnp.stack([norm(block.pull) for block in blocks])
+    gains, curvatures = (jnp.stack([stick[k] for stick in yardsticks]) for k in (0, 1))
+    cancelling = [
+        b.h.hessian(b.point, b.point) if s.at_zero is None else b.h.gradient(b.point) - s.at_zero
+        for b, s in pairs
+    ]
+    multiplier = jnp.maximum(norm(dual), jnp.max(jnp.stack([norm(c) for c in cancelling]) / gains))
 
     def worst(with_pull: bool) -> Array:
-        errors = [norm(b.h.violation(b.point, with_pull * b.pull)) for b in blocks]
-        each = zip(errors, pairs, strict=True)
-        return jnp.max(jnp.stack([relative(e, norm(b.pull), k * multiplier) for e, (b, k) in each]))
+        errors = jnp.stack([norm(b.h.violation(b.point, with_pull * b.pull)) for b in blocks])
+        return jnp.max(relative(errors, pulls, gains * multiplier))
 
     stationarity = worst(with_pull=True)
     if not any(block.h.smooth for block in blocks):
@@ -88,14 +106,10 @@ def kkt_residual(
         stationarity = jnp.minimum(stationarity, worst(with_pull=False))
 
     sizes = jnp.stack([norm(term) for term in terms])
-    gross = jnp.max(jnp.stack([k * norm(b.point) for b, k in pairs]))
-    for block, k in pairs:
-        if block.h.smooth:
-            # One term alone must tend to 0: measure it by how far the pull has moved its block.
-            curvature = norm(block.h.hessian(block.point, probe(block.point)))
-            moved = k * divide(norm(block.pull), curvature)
-            gross = jnp.where(jnp.sum(sizes > 0) == 1, jnp.maximum(gross, moved), gross)
-    feasibility = relative(norm(sum(terms[1:], terms[0])), jnp.max(sizes), gross)
+    reach = jnp.stack([norm(block.point) for block in blocks])
+    # One term alone must tend to 0: measure it by how far the pull has moved its block.
+    reach = jnp.where(jnp.sum(sizes > 0) == 1, jnp.maximum(reach, divide(pulls, curvatures)), reach)
+    feasibility = relative(norm(sum(terms[1:], terms[0])), jnp.max(sizes), jnp.max(gains * reach))
     return jnp.maximum(feasibility, stationarity)
 
 

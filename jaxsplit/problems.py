@@ -95,10 +95,10 @@ class Problem(Node):
 
     def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
         """The function that gives a state's relative optimality residual."""
-        gains = [optimality.gain(b.K, b.point) for b in self.blocks(start.x, start.y, start.dual)]
+        yardsticks = [optimality.yardstick(b) for b in self.blocks(start.x, start.y, start.dual)]
         return lambda state: optimality.kkt_residual(
             self.blocks(state.x, state.y, state.dual),
-            gains,
+            yardsticks,
             self.terms(state.x, state.y),
             state.dual,
         )

@@ -18,6 +18,7 @@ from jaxsplit.problems import Problem
 from jaxsplit.state import State
 
 MAX_STEPS = 20_000
+_COSTLY_CHECK_SIZE = 1 << 16
 
 
 def solve(
@@ -112,7 +113,7 @@ def run_to_end(
         if stop is not None or method.check_every == 1:
             carry = step(carry)
         else:
-            until = jnp.minimum(carry.steps + method.check_every, max_steps)
+            until = jnp.minimum(carry.steps + method.check_every * _stretch(carry, tol), max_steps)
             carry = lax.while_loop(lambda c: (c.steps < until) & ~c.state.inner_failed, step, carry)
         carry = check(carry, previous)
         if show_progress:
@@ -137,6 +138,14 @@ def run_to_end(
     x, y, dual = problem.answer(exact)
     objective = problem.objective_at(exact)
     return Solution(x, y, dual, objective, residual, steps, status, state, history), run.conditions
+
+
+def _stretch(carry: _Carry, tol: Any) -> Any:
+    """On images a check costs several steps, so a run that is digits away from tol skips some."""
+    if carry.state.dual.size <= _COSTLY_CHECK_SIZE:
+        return 1
+    digits = jnp.minimum(jnp.log10(carry.residual / tol) + 1, 1 + carry.steps / 10)
+    return jnp.clip(digits, 1, 8).astype(jnp.int32)
 
 
 def _blank(run: harness.Run, state: State, length: int) -> dict[str, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsplit.core.inputs import NONNEGATIVE, Numeric, Shape
 from jaxsplit.core.numerics import divide, epsilon, norm, sqrt, squared_abs
@@ -28,7 +28,7 @@ class GroupL1(Function):
     def parameter_shapes(self) -> dict[str, Shape]:
         return {}
 
-    def _lengths(self, x: Array) -> Array:
+    def _squares(self, x: Array) -> Array:
         if not -x.ndim <= self.axis < x.ndim:
             raise ValueError(f"GroupL1: axis {self.axis} does not exist in shape {x.shape}")
         squares = jnp.moveaxis(squared_abs(x), self.axis, 0)
@@ -36,15 +36,16 @@ class GroupL1(Function):
         total = sum(squares[1:], squares[0]) if len(squares) <= 4 else jnp.sum(squares, axis=0)
         if jnp.shape(self.weight) not in ((), total.shape):
             raise ValueError(f"GroupL1: weight must be one number or have shape {total.shape}")
-        return sqrt(total)
+        return total
 
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(self.weight * self._lengths(jnp.asarray(x)))
+        return jnp.sum(self.weight * sqrt(self._squares(jnp.asarray(x))))
 
     def prox(self, v: Numeric, step: Numeric) -> Array:
         v = jnp.asarray(v)
-        lengths, threshold = self._lengths(v), step * self.weight
-        kept = jnp.where(lengths < threshold, 0, 1 - divide(threshold, lengths))
+        squares, threshold = self._squares(v * 1.0), step * self.weight
+        shrunk = 1 - threshold * lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        kept = jnp.where(squares < threshold**2, 0, shrunk)
         return jnp.expand_dims(kept, self.axis) * v
 
 

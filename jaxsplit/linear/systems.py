@@ -15,7 +15,7 @@ from jaxsplit.linear import krylov
 from jaxsplit.linear.factor import Factor
 from jaxsplit.operators.base import Basis, Operator
 from jaxsplit.operators.dense import Dense, contract
-from jaxsplit.operators.imaging import fourier_multiply
+from jaxsplit.operators.imaging import fourier_multiply, needed_half
 
 
 class Solved(NamedTuple):
@@ -44,21 +44,17 @@ def prepare(P: Operator, Q: Operator, rho: Numeric, like: Array) -> System:
     for basis in (Basis.ENTRIES, Basis.FOURIER, Basis.COSINE):
         p, q = P.spectrum(basis), Q.spectrum(basis)
         if p is not None and q is not None:
-            return _Spectral(_real(p, like), _real(q, like), basis)
+            return _Spectral.of(p, q, like, basis)
     # A dense matrix that is much wider than tall has a Gram matrix far larger than itself.
     if like.size <= MAX_FACTORED_SIDE // 2 and (P.is_dense or Q.is_dense):
         matrices = (part.to_matrix(like).astype(like.dtype) for part in (P, Q))
         return _Factored(Factor.of(next(matrices), next(matrices), rho))
     p, q = P.spectrum(Basis.NEARLY_FOURIER), Q.spectrum(Basis.NEARLY_FOURIER)
     if p is not None and q is not None:
-        return _Iterative(P, Q, _Spectral(_real(p, like), _real(q, like), Basis.FOURIER))
+        return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.FOURIER))
     p, q = P.diagonal(), Q.diagonal()
     p, q = (1.0, 0.0) if p is None or q is None else (p, q)
-    return _Iterative(P, Q, _Spectral(_real(p, like), _real(q, like), Basis.ENTRIES))
-
-
-def _real(spectrum: Numeric, like: Array) -> Array:
-    return jnp.real(spectrum).astype(like.real.dtype)
+    return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.ENTRIES))
 
 
 def _cosine_multiply(spectrum: Array, x: Array) -> Array:
@@ -71,6 +67,15 @@ class _Spectral(System):
     p: Array
     q: Array
     basis: Basis = static()
+
+    @classmethod
+    def of(cls, p: Numeric, q: Numeric, like: Array, basis: Basis) -> Self:
+        p, q = (jnp.real(spectrum).astype(like.real.dtype) for spectrum in (p, q))
+        if basis is Basis.FOURIER:
+            p, q = (
+                needed_half(jnp.broadcast_to(spectrum, like.shape), like) for spectrum in (p, q)
+            )
+        return cls(p, q, basis)
 
     def multiply(self, spectrum: Array, x: Array) -> Array:
         if self.basis is Basis.ENTRIES:

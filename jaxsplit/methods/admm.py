@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric, Requirement, check_count
-from jaxsplit.core.numerics import divide, epsilon, norm
+from jaxsplit.core.numerics import divide, epsilon, norm, run_if
 from jaxsplit.core.pytree import parameter, static
 from jaxsplit.methods import anderson
 from jaxsplit.methods.base import after
@@ -65,38 +65,39 @@ class ADMM(Splitting):
 
     def step(self, problem: Any, state: State) -> State:
         p, rho, (adaptation, past) = problem.split(), self.penalty(state), state.memory
-        By = p.B(state.y)
-        x = state.setup.x.solve(p.f, p.c - By - state.dual / rho, rho, state.x)
+        By, w = p.B(state.y), (1 / rho) * state.dual  # a product fuses where a quotient does not
+        x = state.setup.x.solve(p.f, p.c - By - w, rho, state.x)
         Ax = p.A(x.x)
-        v = p.c - state.dual / rho - (self.relaxation * Ax + (1 - self.relaxation) * (p.c - By))
+        v = p.c - w - (self.relaxation * Ax + (1 - self.relaxation) * (p.c - By))
         if past is not None:
             past = anderson.accelerate(past, v)
             v = past.point
         y = state.setup.y.solve(p.g, v, rho, state.y)
-        By_new = p.B(y.x)
-        dual = rho * (By_new - v)
-
-        if adaptation is not None:
-            due = (state.count % _ADAPT_EVERY == _ADAPT_EVERY - 1) & (
-                adaptation.changes < _MAX_CHANGES
-            )
-            before = adaptation
-            sides = lax.stop_gradient((Ax, By, By_new, p.c, dual / rho))
-            adaptation = lax.cond(due, lambda: _balance(before, *sides), lambda: before)
-            if past is not None:
-                past = anderson.forget(past, adaptation.changes > before.changes)
-        return after(state, x, y, x=x.x, y=y.x, dual=dual, memory=_Memory(adaptation, past))
+        dual = rho * (p.B(y.x) - v)
+        new = after(state, x, y, x=x.x, y=y.x, dual=dual, memory=_Memory(adaptation, past))
+        return new if adaptation is None else _adapted(p, rho, state.y, new)
 
     def record(self, state: State) -> dict[str, Array]:
         return {"rho": self.penalty(state)}
 
 
-def _balance(now: _Adaptation, Ax: Array, By: Array, By_new: Array, c: Array, w: Array) -> Any:
-    """Move rho so that the relative primal and dual residuals meet (Wohlberg, 2017)."""
-    primal = divide(norm(Ax + By_new - c), jnp.maximum(norm(Ax), norm(By_new)))
-    dual = divide(norm(By_new - By), norm(w), 1)
-    eps = epsilon(Ax)
-    octaves = jnp.clip(jnp.trunc(jnp.log2((primal + eps) / (dual + eps)) / 2), -2, 2)
-    reach = 2.0 ** round(-0.4 * jnp.finfo(Ax.dtype).machep)
-    factor = jnp.clip(now.factor * 2**octaves, 1 / reach, reach)
-    return _Adaptation(factor, now.changes + (factor != now.factor).astype(jnp.int32))
+def _adapted(problem: Any, rho: Array, y_before: Array, state: State) -> State:
+    """Now and then, move rho so that the relative primal and dual residuals meet."""
+    old, past = state.memory
+    p, rho, x, y, y_before, dual = lax.stop_gradient(
+        (problem, rho, state.x, state.y, y_before, state.dual)
+    )
+
+    def balanced() -> Array:
+        Ax, By, eps = p.A(x), p.B(y), epsilon(x)
+        primal = divide(norm(Ax + By - p.c), jnp.maximum(norm(Ax), norm(By)))
+        drift = divide(rho * norm(p.B(y - y_before)), norm(dual), 1)
+        octaves = jnp.clip(jnp.round(jnp.log2((primal + eps) / (drift + eps)) / 2), -2, 2)
+        reach = 2.0 ** round(-0.4 * jnp.finfo(x.dtype).machep)
+        return jnp.clip(old.factor * 2**octaves, 1 / reach, reach)
+
+    due = (state.count % _ADAPT_EVERY == _ADAPT_EVERY - 1) & (old.changes < _MAX_CHANGES)
+    factor = run_if(jnp.asarray(due), balanced, old.factor)
+    changed = factor != old.factor
+    past = None if past is None else anderson.forget(past, changed)
+    return state.replace(memory=_Memory(_Adaptation(factor, old.changes + changed), past))

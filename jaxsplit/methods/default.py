@@ -10,7 +10,7 @@ from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.problems import AbsConstrained, Composite, EqualityConstrained, Problem
 from jaxsplit.state import State
 
-# On larger problems Anderson's passes over its memory cost as much as they save.
+# On larger problems Anderson's passes over its memory cost more than they save.
 _MAX_ANDERSON_SIZE = 1 << 16
 
 
@@ -29,5 +29,5 @@ def default_method(problem: Problem, start: State) -> Method:
     if not (split.f.convex and split.g.convex):
         return ADMM()
     if start.dual.size > _MAX_ANDERSON_SIZE:
-        return ADMM(relaxation=1.7)
+        return ADMM(relaxation=1.8)
     return ADMM(anderson=8)

@@ -13,11 +13,16 @@ from jaxsplit.operators.base import Basis, Operator
 _FOURIER_BASES = (Basis.FOURIER, Basis.NEARLY_FOURIER)
 
 
+def needed_half(spectrum: Array, x: Array) -> Array:
+    """The frequencies that determine x: for real x, half of the last axis."""
+    return spectrum if jnp.iscomplexobj(x) else spectrum[..., : x.shape[-1] // 2 + 1]
+
+
 def fourier_multiply(spectrum: Array, x: Array) -> Array:
     """Multiply x's Fourier coefficients by a spectrum that maps real arrays to real arrays."""
     if jnp.iscomplexobj(x):
         return jnp.fft.ifftn(spectrum * jnp.fft.fftn(x))
-    return jnp.fft.irfftn(spectrum[..., : x.shape[-1] // 2 + 1] * jnp.fft.rfftn(x), x.shape)
+    return jnp.fft.irfftn(needed_half(spectrum, x) * jnp.fft.rfftn(x), x.shape)
 
 
 class FiniteDifference(Operator):
@@ -45,7 +50,7 @@ class FiniteDifference(Operator):
         return jnp.stack([self._ended(jnp.roll(x, -1, axis) - x, axis) for axis in self.axes])
 
     def adjoint(self, y: Array) -> Array:
-        parts = [(self._ended(part, axis), axis) for part, axis in zip(y, self.axes, strict=True)]
+        parts = [(self._ended(y[index], axis), axis) for index, axis in enumerate(self.axes)]
         first, *others = (jnp.roll(part, 1, axis) - part for part, axis in parts)
         return sum(others, first)
 

@@ -43,7 +43,8 @@ class Pull(Node):
         return None if diagonal is None else jnp.real(diagonal)
 
     def linear_term(self, v: Array, rho: Numeric, guess: Array) -> Array:
-        term = self.K.adjoint(rho * self.M(v) - (0 if self.dual is None else self.dual))
+        target = self.M(v) if self.dual is None else self.M(v) - self.dual / rho
+        term = rho * self.K.adjoint(target)
         return term if self.G is None else term + self.G(guess)
 
 
@@ -114,7 +115,7 @@ class _Prox(Solver):
         if jnp.ndim(weight):  # an entry that the constraint does not see is held near the guess
             unseen, weight = weight == 0, positive_or(weight, rho)
             term = jnp.where(unseen, weight * guess, term)
-        return Solved(h.prox(term / weight, 1 / weight))
+        return Solved(h.prox((1 / weight) * term, 1 / weight))
 
 
 class _RidgeOnData(Solver):
