@@ -38,7 +38,7 @@ def gradient_residual(
     g: Function, x: Array, gradient: Array, gross: Array, diagonal: Array | None, dual: Array
 ) -> Array:
     """For min f + g with smooth f: the distance from −∇f(x) to ∂g(x), in the max norm."""
-    violation = g.violation(x, gradient)
+    violation = g.violation(x, gradient, norm(gross))
     # A short column has a small gradient however wrong its coefficient is, so the violation is
     # also measured per unit of column length.
     by_column = diagonal is not None and isinstance(g, Separable)
@@ -97,7 +97,8 @@ def kkt_residual(
     multiplier = jnp.maximum(norm(dual), jnp.max(jnp.stack([norm(c) for c in cancelling]) / gains))
 
     def worst(with_pull: bool) -> Array:
-        errors = jnp.stack([norm(b.h.violation(b.point, with_pull * b.pull)) for b in blocks])
+        each = zip(blocks, gains * multiplier, strict=True)
+        errors = jnp.stack([norm(b.h.violation(b.point, with_pull * b.pull, s)) for b, s in each])
         return jnp.max(relative(errors, pulls, gains * multiplier))
 
     stationarity = worst(with_pull=True)

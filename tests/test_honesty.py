@@ -66,6 +66,13 @@ def test_converged_means_optimal(seed):
     assert sum(converged for *_, converged in outcomes) >= (9 if outcomes[0][0] == "default" else 1)
 
 
+@pytest.mark.parametrize("g", [js.GroupL1(0.5), js.Nuclear(0.5)], ids=["groups", "nuclear"])
+def test_a_start_where_the_gradient_nearly_vanishes_is_not_optimal(g):
+    center = np.diag([2.0, 3.0])
+    sol = js.solve(js.Composite(js.SquaredDistance(center), g), start=center + 1e-13)
+    np.testing.assert_allclose(sol.x, np.diag([1.5, 2.5]), atol=1e-6)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     tally = collections.defaultdict(list)

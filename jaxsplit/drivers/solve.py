@@ -137,7 +137,7 @@ def run_to_end(
     exact = problem.differentiable(state, trusted=(status == Status.CONVERGED) | nearly)
     x, y, dual = problem.answer(exact)
     objective = problem.objective_at(exact)
-    return Solution(x, y, dual, objective, residual, steps, status, state, history), run.conditions
+    return Solution(x, y, dual, objective, residual, steps, status, exact, history), run.conditions
 
 
 def _stretch(carry: _Carry, tol: Any) -> Any:

@@ -121,18 +121,13 @@ def _unroll(
         return new, now._replace(problem=run.problem).record(new) if history else None
 
     if schedule:
-        run = run._replace(
-            valid=run.valid & jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
-        )
+        always_valid = jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
+        run = run._replace(valid=run.valid & always_valid)
     state, records = (_checkpointed_scan if checkpoint else lax.scan)(step, state, schedule, steps)
-    residual = run.residual(state)
-    status = run.status(
-        state, residual, residual <= (harness.default_tol(state.x) if tol is None else tol)
-    )
-    answer, objective = problem.answer(state), run.objective(state)
-    return Solution(
-        *answer, objective, residual, jnp.int32(steps), status, state, records
-    ), run.conditions
+    residual, tol = run.residual(state), harness.default_tol(state.x) if tol is None else tol
+    report = residual, jnp.int32(steps), run.status(state, residual, residual <= tol)
+    solution = Solution(*problem.answer(state), run.objective(state), *report, state, records)
+    return solution, run.conditions
 
 
 def _checkpointed_scan(step: Any, state: State, inputs: Any, steps: int) -> tuple[State, Any]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import divide, norm, positive_or
@@ -106,13 +106,13 @@ class Function(Node):
         # A long step could jump from one local minimum to another.
         return 64 * (x - self.prox(x - step / 64 * pull, step / 64))
 
-    def violation(self, x: Array, pull: Array) -> Array:
-        """How far −pull is from ∂h(x), entrywise."""
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        """How far −pull is from ∂h(x), entrywise. `scale` is the norm of a large gradient."""
         if self.smooth:
             return jnp.abs(self.gradient(x) + pull)
-        # This step makes both terms equally large, whatever the units; at x = 0 any small one does.
-        tiny = jnp.finfo(x.dtype).tiny ** 0.25
-        step = lax.stop_gradient(positive_or(divide(positive_or(norm(x), tiny), norm(pull)), 1))
+        # A longer step would understate the distance, and a shorter one magnify rounding.
+        length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
+        step = positive_or(divide(length, jnp.maximum(norm(pull), scale)), 1)
         return jnp.abs(self.stationarity(x, pull, step)) / step
 
 

@@ -51,8 +51,8 @@ class Plus(Function):
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
         return self.h.stationarity(x, pull + self.extra.gradient(x), step)
 
-    def violation(self, x: Array, pull: Array) -> Array:
-        return self.h.violation(x, pull + self.extra.gradient(x))
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        return self.h.violation(x, pull + self.extra.gradient(x), scale)
 
 
 class Bowl(Function):

@@ -65,7 +65,7 @@ class Penalty(Separable):
         a = jnp.abs(x)
         return jax.jvp(self.slope, (a,), (jnp.ones_like(a),))[1]
 
-    def violation(self, x: Array, pull: Array) -> Array:
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
         at_zero = soft(jnp.abs(pull), self.slope(jnp.zeros_like(x.real)))
         return jnp.where(x == 0, at_zero, jnp.abs(self.slopes(x)[1] + pull))
 

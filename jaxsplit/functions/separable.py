@@ -62,9 +62,9 @@ class Separable(Function):
         moving = step * (self.slope_where_free(x) + pull)
         return jnp.where(self.is_free(x), moving, x - self.pinned(x))
 
-    def violation(self, x: Array, pull: Array) -> Array:
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
         if self.smooth:
-            return super().violation(x, pull)
+            return super().violation(x, pull, scale)
         left, right = self.slopes(x)
         return jnp.maximum(jnp.maximum(left + pull, -(right + pull)), 0)
 

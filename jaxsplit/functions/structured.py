@@ -150,5 +150,5 @@ class SeparableSum(Function):
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
         return join_flat([h.stationarity(a, b, step) for h, a, b in self._pieces(x, pull)])
 
-    def violation(self, x: Array, pull: Array) -> Array:
-        return join_flat([h.violation(a, b) for h, a, b in self._pieces(x, pull)])
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        return join_flat([h.violation(a, b, scale) for h, a, b in self._pieces(x, pull)])

@@ -24,7 +24,8 @@ class Method(Node):
 
     def resume(self, fresh: State, earlier: State) -> State:
         """The state from `init`, carrying on where an earlier run of this method ended."""
-        return fresh.replace(x=earlier.x, memory=earlier.memory, count=earlier.count)
+        x = earlier.x.astype(fresh.x.dtype)
+        return fresh.replace(x=x, memory=earlier.memory, count=earlier.count)
 
     def conditions(self, problem: Any, state: State) -> dict[str, Array]:
         """Whether each condition on the parameters holds, by the message for when it does not."""

@@ -18,6 +18,8 @@ from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems import Composite, Problem
 from jaxsplit.state import State
 
+_TINY = 1024  # entries
+
 
 class _Memory(NamedTuple):
     z: Array  # Ax
@@ -62,11 +64,9 @@ class WorkingSet(Method):
         at_zero = start is None and isinstance(g, Penalty)  # then a pass over A is saved
         z = jnp.zeros(f.A.out_shape, x.dtype) if at_zero else f.A(x)
         gradient = f.A.adjoint(f.loss_gradient(z))
-        threshold = g.slopes(x)[1]
-        excess = jnp.max(
-            jnp.where((x == 0) & ~g.is_free(x), divide(jnp.abs(gradient), threshold), 0)
-        )
-        cooling, head_start = _schedule(f.A)
+        at_threshold = (x == 0) & ~g.is_free(x)
+        excess = jnp.max(jnp.where(at_threshold, divide(jnp.abs(gradient), g.slopes(x)[1]), 0))
+        cooling, head_start = _schedule(problem)
         level = jnp.ceil(jnp.log(jnp.clip(excess / head_start, 1, 1e12)) / jnp.log(cooling) - 1)
         memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), jnp.asarray(False))
         squares = f.A.gram_diagonal()
@@ -80,7 +80,7 @@ class WorkingSet(Method):
         return fresh.replace(memory=earlier.memory._replace(z=fresh.memory.z), count=earlier.count)
 
     def step(self, problem: Any, state: State) -> State:
-        boost = _schedule(problem.f.A)[0] ** state.memory.level
+        boost = _schedule(problem)[0] ** state.memory.level
         exact = problem.f, problem.g.heavier(boost)
         (f, g), old = lax.stop_gradient((exact, state))
         z, level, damping, stalled = old.memory
@@ -100,9 +100,7 @@ class WorkingSet(Method):
 
         gradient = f.A.adjoint(f.loss_gradient(z_new))
         x = sensitivity.minimizer(*exact, x)
-        dual = implicit.same_as(
-            lambda p: -p[0].gradient(p[1]) / p[2], (exact[0], x, boost), -gradient / boost
-        )
+        dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (problem.f, x), gradient) / -boost
         return state.replace(
             x=x,
             y=x,
@@ -117,9 +115,11 @@ class WorkingSet(Method):
         return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
 
 
-def _schedule(A: Any) -> tuple[float, float]:
+def _schedule(problem: Any) -> tuple[float, float]:
     """How much the weight falls in a round, and at least before the first.
 
-    It falls gently where rounds are cheap, and fast where each is a pass over a large matrix.
+    A gentle fall finds better local minima, and is used where it costs next to nothing.
     """
-    return (1.8, 1.0) if rounds.always_pivots(A) else (8.0, 2.0)
+    A = problem.f.A
+    gentle = rounds.always_pivots(A) and (not problem.g.convex or A.A.size <= _TINY)
+    return (1.8, 1.0) if gentle else (8.0, 2.0)

@@ -15,6 +15,9 @@ from jaxsplit.linear.factor import inverse_root
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense, contract
 
+# On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
+_SWEPT_UP_TO = 64
+
 
 class _Carry(NamedTuple):
     x: Array
@@ -32,11 +35,22 @@ def _hessian(model: Model) -> Array:
     return contract(columns * jnp.reshape(model.weights, (-1, 1)), columns, (0, 0))
 
 
-def _inverse_on(members: Array, matrix: Array) -> Array:
+def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
     both, identity = members[:, None] & members[None], jnp.eye(len(matrix), dtype=matrix.dtype)
-    root = inverse_root(jnp.where(both, matrix, identity))
-    inverse = contract(root, root, (0, 0))
-    return jnp.where(both, jnp.where(jnp.isnan(root[-1, -1]), identity, inverse), 0)
+    matrix = jnp.where(both, matrix, identity)
+    if len(matrix) > _SWEPT_UP_TO:
+        root = inverse_root(matrix)
+        inverse = jnp.where(jnp.isnan(root[-1, -1]), identity, contract(root, root, (0, 0)))
+        return jnp.where(both, inverse, 0)
+
+    def sweep(j: Array, M: Array) -> Array:
+        chosen = jnp.arange(len(M)) == j
+        w = jnp.where(chosen, -1, M[j])
+        return jnp.where(chosen[:, None] | chosen[None], 0, M) - w[:, None] * w[None] * (
+            1 / jnp.maximum(M[j, j], ridge)
+        )
+
+    return jnp.where(both, -lax.fori_loop(0, len(matrix), sweep, matrix), 0)
 
 
 def solve(model: Model) -> tuple[Array, Array]:
@@ -94,7 +108,7 @@ def solve(model: Model) -> tuple[Array, Array]:
         model.x,
         model.gradient,
         members,
-        _inverse_on(members, scaled),
+        _inverse_on(members, scaled, ridge),
         jnp.asarray(True),
         jnp.int32(0),
     )

@@ -16,6 +16,7 @@ from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense
 
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
+_NARROW_PIVOT_WIDTH = 40
 _MAX_PIVOT_WIDTH = 512
 PATIENCE = 200  # first-order steps in a round before pivoting takes over
 _MAX_STEPS = 2000
@@ -48,7 +49,8 @@ def _priority(model: Model) -> Array:
     moves = jnp.abs(model.descend(model.x, model.gradient, model.diagonal) - model.x) * lengths
     left, right = model.g.slopes(model.x)
     slack = jnp.maximum(left + model.gradient, -(right + model.gradient)) / lengths
-    score = jnp.where(moves > 0, moves, jnp.minimum(slack, 0))
+    # Capped, so that in float32 too nothing ties with a free entry.
+    score = jnp.where(moves > 0, jnp.minimum(moves, 1e38), jnp.minimum(slack, 0))
     return jnp.where(model.g.is_free(model.x), jnp.inf, score)
 
 
@@ -81,6 +83,9 @@ def _engines(
 
     engines: list[tuple[Array, Any]] = []
     can_pivot = jnp.asarray(False)
+    if always_pivots(A) and not lanes and _pivot_width(A) >= 1.5 * _NARROW_PIVOT_WIDTH:
+        narrow = functools.partial(_on_columns, _NARROW_PIVOT_WIDTH, model.x.dtype, pivoting.solve)
+        engines.append((fits(_NARROW_PIVOT_WIDTH, free // 2 + 1), narrow))
     if width := _pivot_width(A):
         can_pivot = fits(width, 16)
         pivot: Any = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
