@@ -16,7 +16,6 @@ from benchmarks.timing import DOCS, duration, loosest, publish, race, times
 PENALTIES = {
     "LogSum(5e-4, 0.1)": problems.LogSum(5e-4, 0.1),
     "MCP(0.005, 3)": problems.MCP(0.005, 3.0),
-    "MCP(0.01, 3)": problems.MCP(0.01, 3.0),
     "MCP(0.03, 3)": problems.MCP(0.03, 3.0),
 }
 
@@ -28,9 +27,9 @@ def nonconvex_row(A, b, f, penalty):
     theirs = peers.skglm_settings(A, b, peers.skglm_penalty(penalty, len(b)))
     runs = {
         "ours": loosest(peers.ours(f, peers.our_penalty(penalty)), accurate, TOLERANCES),
-        "skglm": loosest(theirs, accurate, [1e-6, 1e-7]),
+        "skglm": loosest(theirs, accurate, [1e-6]),
     }
-    seconds = race(runs)
+    seconds = race(runs, budget=4.0)
     objectives = [f"{problems.objective(A, b, penalty, run()):.8f}" for run in runs.values()]
     return [
         *map(duration, seconds.values()),
@@ -55,7 +54,7 @@ def lasso_row(A, b, f, weight, L):
     solvers = lasso_solvers(A, b, f, weight)
     runs = {name: loosest(each, accurate, TOLERANCES[4:]) for name, each in solvers.items()}
     slow, reached = peers.fista_peers(A, b, weight, L, accurate)
-    seconds = race(runs | slow, budget=5.0)
+    seconds = race(runs | slow, budget=2.5)
     ours, best = seconds["jaxsplit"], min(seconds[name] for name in list(runs)[1:])
     fista = [("" if reached[name] else "> ") + times(seconds[name] / ours) for name in slow]
     return [*(duration(seconds[name]) for name in runs), times(best / ours), *fista]

@@ -1,5 +1,6 @@
 """Interleaved timing, peak memory, and the tables in the docs."""
 
+import functools
 import json
 import re
 import resource
@@ -39,17 +40,27 @@ def race(runs, repeats=9, budget=10.0):
     return {name: float(np.median(times)) for name, times in samples.items()}
 
 
+def _loosest_run(solver, accurate, tolerances):
+    """Walk the falling tolerances, from the one nearest 1e-7, to the edge of the check."""
+    index, passing = np.argmin(np.abs(np.log(tolerances) - np.log(1e-7))), None
+    way = None
+    while 0 <= index < len(tolerances):
+        run = functools.partial(solver, tolerances[index])
+        passed = accurate(run())
+        passing, way = run if passed else passing, way or (-1 if passed else 1)
+        if passed == (way == 1):
+            break
+        index += way
+    return passing
+
+
 def loosest(solvers, accurate, tolerances):
     """The fastest of `solvers`, each at the loosest tolerance that passes the check; or None."""
-    passing = []
-    for solver in solvers:
-        tol = next((tol for tol in tolerances if accurate(solver(tol))), None)
-        if tol is not None:
-            passing.append(lambda solver=solver, tol=tol: solver(tol))
+    passing = [found for s in solvers if (found := _loosest_run(s, accurate, tolerances))]
     if len(passing) < 2:
         return passing[0] if passing else None
-    times = race(dict(enumerate(passing)), repeats=3, budget=1.0)
-    return passing[min(times, key=times.get)]
+    seconds = race({run: run for run in passing}, repeats=3, budget=0.5)
+    return min(seconds, key=seconds.get)
 
 
 def peak_gigabytes():

@@ -23,22 +23,33 @@ def papers_stop(problem, previous, state):
     return primal & (norm(state.y - previous.y) < floor + 1e-2 * norm(state.y))
 
 
+def setting(m, n, seed):
+    A, b = lasso_data(m, n, seed)
+    problem = js.Composite(js.LeastSquares(A, b), js.L1(0.1 * jnp.abs(b @ A).max()))
+    delta = np.linalg.eigvalsh(A @ A.T)[-1] + 0.001
+    methods = {
+        "M-norm": js.MNormADMM(rho=1.0, delta=delta, s=delta),
+        "linearized": js.LinearizedADMM(rho=1.0, delta=delta),
+    }
+    return problem, delta, methods
+
+
 def main(full):
     rows = []
     for m, n in progress(list(PAPER)[: None if full else 1], "sizes"):
-        A, b = lasso_data(m, n)
-        problem = js.Composite(js.LeastSquares(A, b), js.L1(0.1 * jnp.abs(b @ A).max()))
-        delta, optimum = np.linalg.eigvalsh(A @ A.T)[-1] + 0.001, js.solve(problem).objective
-        methods = {
-            "M-norm": js.MNormADMM(rho=1.0, delta=delta, s=delta),
-            "linearized": js.LinearizedADMM(rho=1.0, delta=delta),
-        }
+        results = []
+        for seed in range(5):
+            problem, delta, methods = setting(m, n, seed)
+            sols = [js.solve(problem, method, stop=papers_stop) for method in methods.values()]
+            results.append([(s.steps, s.objective / js.solve(problem).objective - 1) for s in sols])
         rows.append([f"{m} × {n}"])
-        for printed, method in zip(PAPER[m, n], methods.values(), strict=True):
-            sol = js.solve(problem, method, stop=papers_stop)
-            rows[-1] += [printed, f"{sol.steps} (+{sol.objective / optimum - 1:.1%})"]
+        for printed, (steps, excess) in zip(
+            PAPER[m, n], np.transpose(results, (1, 2, 0)), strict=True
+        ):
+            spread = f"{np.median(steps):.0f} ({steps.min():.0f}–{steps.max():.0f})"
+            rows[-1] += [printed, f"{spread}, +{np.median(excess):.1%}"]
     header = ["size", "M-norm: paper", "ours", "linearized: paper", "ours"]
-    print_table("Steps to the paper's stop, and the excess objective there", header, rows)
+    print_table("Steps to the paper's stop over 5 instances, and excess objective", header, rows)
 
     figure, axis = plt.subplots(figsize=(6.5, 4), layout="constrained")
     methods["M-norm, delta × 1.2"] = js.MNormADMM(rho=1.0, delta=1.2 * delta)

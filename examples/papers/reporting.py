@@ -20,6 +20,6 @@ def progress(items, name):
     return tqdm(items, desc=name, leave=False)
 
 
-def lasso_data(m, n):
+def lasso_data(m, n, seed=0):
     """Unit Gaussian columns, 100 nonzeros and noise of variance 0.001."""
-    return js.datasets.sparse_recovery(jax.random.key(0), m, n, 100, noise=0.001**0.5)[:2]
+    return js.datasets.sparse_recovery(jax.random.key(seed), m, n, 100, noise=0.001**0.5)[:2]

@@ -50,7 +50,8 @@ def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
             1 / jnp.maximum(M[j, j], ridge)
         )
 
-    return jnp.where(both, -lax.fori_loop(0, len(matrix), sweep, matrix), 0)
+    end = jnp.max(jnp.where(members, jnp.arange(1, len(matrix) + 1), 0))
+    return jnp.where(both, -lax.fori_loop(0, end, sweep, matrix), 0)
 
 
 def solve(model: Model) -> tuple[Array, Array]:
