@@ -89,7 +89,8 @@ def kkt_residual(
     """The larger of the constraint's and the blocks' residuals, in the 2-norm."""
     pairs = list(zip(blocks, yardsticks, strict=True))
     pulls = jnp.stack([norm(block.pull) for block in blocks])
-    gains, curvatures = (jnp.stack([stick[k] for stick in yardsticks]) for k in (0, 1))
+    gains = jnp.stack([stick.gain for stick in yardsticks])
+    curvatures = jnp.stack([stick.curvature for stick in yardsticks])
     cancelling = [
         b.h.hessian(b.point, b.point) if s.at_zero is None else b.h.gradient(b.point) - s.at_zero
         for b, s in pairs
