@@ -78,7 +78,8 @@ def test_path(method):
     sols = js.path(problem, weights, method)
     assert sols.x.any(axis=1).tolist() == [False] + [True] * 11
     assert all(relative_kkt(A, b, js.L1(w), x) < 1e-7 for w, x in zip(weights, sols.x, strict=True))
-    assert sols.steps[-1] < js.solve(lasso(A, b, weights[-1]), method).steps
+    repeated = js.path(problem, weights[np.repeat([3, 6, 9], 4)], method)
+    assert (repeated.steps == 0).tolist() == [False, True, True, True] * 3
     assert "12 converged" in str(sols)
     assert len(js.plot.path(weights, sols).lines) == sols.x.any(axis=0).sum()
     plt.close()

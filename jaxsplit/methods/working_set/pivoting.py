@@ -99,9 +99,11 @@ def solve(model: Model) -> tuple[Array, Array]:
         )
         best = divide(jnp.maximum(-slope, 0), jnp.maximum(curvature, eps * squared))
         length = jnp.minimum(best, -limit)
-        x = jnp.where(room <= length, wall, x + length * way)
+        # With many dependent columns the updates wear the inverse out. The next round renews it.
+        sound = (slope <= 0) & jnp.isfinite(curvature + squared + length)
+        x = jnp.where(sound, jnp.where(room <= length, wall, x + length * way), x)
         moved = moves[j] > 4 * eps * jnp.maximum(largest, steepest)
-        busy = (blocked[j] | (length < best) | moved) & (c.steps < 4 * size + 20)
+        busy = sound & (blocked[j] | (length < best) | moved) & (c.steps < 4 * size + 20)
         return _Carry(x, gradient + length * bend, members, inverse, busy, c.steps + 1)
 
     members = g.is_free(model.x) & model.movable
