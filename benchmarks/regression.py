@@ -82,6 +82,8 @@ def plot_accuracy(A, b, f):
                 race(runs, repeats=3).values(), errors, "o-", label=name, color=colors[name]
             )
         axis.set(title=f"{title}, 720 × 2560", xlabel="seconds", ylabel=measure)
+        axis.set_xticks([0.02, 0.05, 0.1, 0.2], ["0.02", "0.05", "0.1", "0.2"])
+        axis.tick_params(axis="x", which="minor", labelbottom=False)
         axis.legend()
     figure.savefig(DOCS / "images" / "time_against_accuracy.png", dpi=90)
 
