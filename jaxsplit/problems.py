@@ -262,18 +262,21 @@ class Composite(Problem):
     def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
         if not self.has_gradient:
             return super().optimality(start, warm)
-        f, g, eps = self.f, self.g, epsilon(start.y)
+        f, g, eps = self.f.summarized(), self.g, epsilon(start.y)
         diagonal = f.hessian_diagonal()
         # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
         # only the starting point gives a scale.
         form = f.quadratic()
         at_zero = 0 if form is None else jnp.abs(form.q)
+
+        def gradient_at(state: State) -> Array:
+            return f.gradient(state.y) if state.gradient is None else state.gradient
+
         if form is not None and warm:
-            at_zero += eps * jnp.abs(f.gradient(start.y))
+            at_zero += eps * jnp.abs(gradient_at(start))
 
         def residual(state: State) -> Array:
-            x = state.y
-            gradient = f.gradient(x) if state.gradient is None else state.gradient
+            x, gradient = state.y, gradient_at(state)
             gross = jnp.abs(f.hessian(x, x + eps * start.y)) if form is None else at_zero
             gross = jnp.maximum(gross, jnp.abs(gradient))
             if g.smooth:

@@ -34,19 +34,19 @@ def averages(size, repeats, methods):
     """Mean steps, seconds and objective of each method, without compilation."""
     results = {name: [] for name in methods}
     for seed in progress(range(repeats), f"size {size}"):
-        problem = instance(size, seed)
+        problem = jax.block_until_ready(instance(size, seed))
         for name, method in methods.items():
             stop = jax.tree_util.Partial(stopped_moving) if name in BASELINES else STOP
             solve = compiled.lower(problem, method, stop=stop).compile()
             start = time.perf_counter()
-            sol = solve(problem, method, stop=stop)
-            assert sol.converged
+            sol = jax.block_until_ready(solve(problem, method, stop=stop))
             results[name].append((sol.steps, time.perf_counter() - start, sol.objective))
+            assert sol.converged, f"{name} at size {size}, seed {seed}: {sol}"
     return {name: np.mean(runs, axis=0) for name, runs in results.items()}
 
 
 def main(full):
-    repeats = {1: 20, 2: 2, 3: 1, 4: 1, 5: 1} if full else {1: 2}
+    repeats = {1: 20, 2: 3, 3: 2, 4: 2, 5: 2, 10: 1} if full else {1: 2}
     methods = {eta: js.GuardedADMM(4.0, eta) for eta in PAPER_BY_ETA} | {"plain": js.ADMM(4.0)}
     rows = [
         [eta, PAPER_BY_ETA.get(eta, "–"), f"{steps:.0f}"]
@@ -56,11 +56,9 @@ def main(full):
 
     methods = {"guarded": GUARDED, "unguarded": UNGUARDED} | BASELINES
     results = {size: averages(size, count, methods) for size, count in repeats.items()}
-    if full:
-        results[10], repeats[10] = averages(10, 1, {"guarded": GUARDED}), 1
     rows = [
         [size, repeats[size], PAPER_GUARDED.get(size, "–"), f"{r['guarded'][0]:.0f}",
-         PAPER_UNGUARDED.get(size, "–"), f"{r['unguarded'][0]:.0f}" if size < 10 else "–",
+         PAPER_UNGUARDED.get(size, "–"), f"{r['unguarded'][0]:.0f}",
          f"{PAPER_OBJECTIVE[size]:.5f}", f"{r['guarded'][2]:.5f}"]
         for size, r in results.items()
     ]  # fmt: skip
@@ -70,7 +68,6 @@ def main(full):
     rows = [
         [size, *(f"{r[name][1]:.2f} s, {r[name][2]:.6f}" for name in ("guarded", *BASELINES))]
         for size, r in results.items()
-        if size < 10
     ]
     title = "Time and objective (the paper finds guarded ADMM 3 to 8 times slower)"
     print_table(title, ["size", "guarded", *BASELINES], rows)

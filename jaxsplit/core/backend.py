@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # GPUs and TPUs multiply below float32 by default, which no residual of ours would survive.
 PRECISION = jax.lax.Precision.HIGHEST
@@ -14,6 +15,8 @@ MAX_FACTORED_SIDE = 8192
 # Up to this many entries a product costs less than launching it, so shortcuts do not pay.
 SMALL_MATRIX = 1 << 15
 
+_CPU_ALIGNMENT = 64  # bytes; the CPU backend adopts host memory so aligned, without a copy
+
 
 def bulk_dtype(dtype: Any, entries: int) -> Any:
     """The dtype for products whose errors a later full-precision pass corrects."""
@@ -23,3 +26,21 @@ def bulk_dtype(dtype: Any, entries: int) -> Any:
 def sums_columns_by_rows() -> bool:
     """XLA's CPU reduction down columns is up to 12 times slower than a loop over the rows."""
     return jax.default_backend() == "cpu"
+
+
+def device_copy(array: Any) -> jax.Array:
+    """Host data as a JAX array that later writes to the original do not reach.
+
+    For a large matrix `jnp.asarray` would hold two copies at once, and take far longer.
+    """
+    if isinstance(array, jax.Array):
+        return array
+    if array.size <= SMALL_MATRIX:
+        return jnp.asarray(array.copy())
+    if array.flags.c_contiguous and jax.default_backend() == "cpu":
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        room = np.empty(array.size * dtype.itemsize + _CPU_ALIGNMENT, np.uint8)
+        start = -room.ctypes.data % _CPU_ALIGNMENT
+        array, original = np.ndarray(array.shape, dtype, room, start), array
+        array[...] = original
+    return jax.block_until_ready(jax.device_put(array))

@@ -102,13 +102,14 @@ def next_momentum(alpha: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def in_any_lane(flag: Array) -> Array:
+    """`flag`; under vmap, one flag for all lanes that says whether any has it."""
     return flag
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flags)), False
+    return in_any_lane(jnp.any(flags)), False
 
 
 def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -116,7 +117,7 @@ def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     A plain `lax.cond` would always run there, on a copy of its matrices for each lane.
     """
-    return select(wanted, lax.cond(_in_any_lane(wanted), compute, lambda: otherwise), otherwise)
+    return select(wanted, lax.cond(in_any_lane(wanted), compute, lambda: otherwise), otherwise)
 
 
 def unless_mapped(single: Callable[..., T], lane: Callable[..., T]) -> Callable[..., T]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.core.backend import device_copy
 from jaxsplit.core.inputs import FINITE, Requirement, as_floats, is_traced
 
 T = TypeVar("T")
@@ -116,7 +117,7 @@ def _stored(value: Any, name: str, field: dataclasses.Field[Any]) -> Any:
     if not is_data or array.size <= _SCANNED_AT_ONCE:
         require(array, name, field.metadata["require"])
     # Python numbers are weakly typed: they never raise the precision of the data they meet.
-    return array.item() if array.ndim == 0 else jnp.asarray(array)
+    return array.item() if array.ndim == 0 else device_copy(array)
 
 
 def require(value: Any, name: str, requirement: Requirement) -> None:

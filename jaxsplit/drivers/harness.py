@@ -18,7 +18,7 @@ from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.methods.base import Method
 from jaxsplit.methods.default import default_method
 from jaxsplit.problems import Problem
-from jaxsplit.state import State
+from jaxsplit.state import Evaluated, State
 
 
 class ConvergenceWarning(UserWarning):
@@ -64,11 +64,12 @@ class Run(NamedTuple):
     residual: Callable[[State], Array]
     conditions: dict[str, Array]
     valid: Array
+    tol: Any = None
 
     def advance(self, state: State) -> State:
         """One step. Constants stay out of the state, where vmap would copy them for each lane."""
-        new = self.method.step(self.problem, state.replace(setup=self.setup))
-        new = new.replace(setup=None, count=state.count + 1)
+        new = self.method.step(self.problem, state.replace(setup=self.setup, tol=self.tol))
+        new = new.replace(setup=None, tol=None, count=state.count + 1)
         return jax.tree.map(lambda leaf, old: lax.convert_element_type(leaf, old.dtype), new, state)
 
     def objective(self, state: State) -> Array:
@@ -89,7 +90,7 @@ def prepared(problem: Problem, method: Any, start: State | None) -> tuple[Proble
     """Everything in the data's dtype, with the default method if there is none."""
     dtype = jax.eval_shape(Problem.starting_point, problem, start).x.dtype
     problem = cast(problem, dtype)
-    point = problem.starting_point(start)
+    point = start if isinstance(start, Evaluated) else problem.starting_point(start)
     method = cast(default_method(problem, point) if method is None else method, dtype)
     return problem, method, point
 

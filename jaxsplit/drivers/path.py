@@ -18,7 +18,7 @@ from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.methods.base import Method
 from jaxsplit.problems import Composite, Problem
 from jaxsplit.starting import check_fit
-from jaxsplit.state import State
+from jaxsplit.state import Evaluated, State
 
 
 def path(
@@ -58,20 +58,29 @@ def path(
 def _path(problem: Any, weights: Array, method: Any, start: Any, tol: Any, max_steps: Any) -> Any:
     problem, method, point = harness.prepared(problem, method, start)
     check_fit(problem.g.with_weight(weights[0]), point.y.shape, "g", "f")
+    problem = problem.replace(f=problem.f.summarized())
+
+    def start_from(end: State, dual: Array) -> State:
+        if not (isinstance(problem, Composite) and problem.has_gradient):
+            return State(end.x, end.y, dual)
+        # Where the method has no use for these, the compiler drops them.
+        value = problem.f(end.y) if end.value is None else end.value
+        gradient = problem.f.gradient(end.y) if end.gradient is None else end.gradient
+        return Evaluated(end.x, end.y, dual, value=value, gradient=gradient)
 
     def solve_at(point: State, weight: Array) -> tuple[State, Any]:
         weighted = problem.replace(g=problem.g.with_weight(weight))
         solution, conditions = run_to_end(
             weighted, method, point, tol, max_steps, None, None, False
         )
-        end = solution.state
+        end = lax.stop_gradient(solution.state)
         usable = solution.status <= Status.STEP_LIMIT  # a failure must not spread down the path
         # Under a nonconvex g the last solution may be stationary, yet no longer the best nearby.
         # An unsettled multiplier makes the method take a step.
         dual = end.dual if problem.g.convex else 0.9 * end.dual
-        return select(usable, State(end.x, end.y, dual), point), (solution, conditions)
+        return select(usable, start_from(end, dual), point), (solution, conditions)
 
-    first = jax.tree.map(jnp.asarray, lax.stop_gradient(point))
+    first = jax.tree.map(jnp.asarray, lax.stop_gradient(start_from(point, point.dual)))
     return lax.scan(solve_at, first, cast(weights, point.x.dtype))[1]
 
 

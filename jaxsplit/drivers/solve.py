@@ -89,6 +89,7 @@ def run_to_end(
     fixed = lax.stop_gradient((problem, method, point, start, cast((tol, stop), point.x.dtype)))
     run, state = harness.begin(*fixed[:4])
     tol, stop = fixed[4]
+    run = run._replace(tol=tol if stop is None else None)
 
     def step(carry: _Carry) -> _Carry:
         state = run.advance(carry.state)

@@ -88,6 +88,10 @@ class Function(Node):
         """The Hessian's diagonal up to a common factor, if it is cheap to find."""
         return None
 
+    def summarized(self) -> "Function":
+        """The same function, holding what a solve would find by a pass over its data."""
+        return self
+
     def project(self, x: Array) -> Array:
         """A nearby point at which h is finite."""
         return x

@@ -4,18 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsplit.core.closures import as_closure, opened
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, Requirement
-from jaxsplit.core.numerics import inner, squared_norm
+from jaxsplit.core.numerics import inner, squared_abs
 from jaxsplit.core.pytree import converted, data, parameter
 from jaxsplit.functions.base import Function, QuadraticForm
 from jaxsplit.linear import systems
 from jaxsplit.operators.base import Gram, size_of
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.dense import Dense, Matrix
-from jaxsplit.operators.diagonal import Identity
+from jaxsplit.operators.diagonal import Diagonal, Identity
 
 
 def _quadratic_prox(form: QuadraticForm, v: Array, step: Numeric) -> Array:
@@ -62,20 +62,36 @@ class LinearModel(Function):
         return self.A.gram_diagonal() if isinstance(self.A, Matrix) else None
 
 
+def _check_row_weights(owner: str, weight: Numeric, name: str, target: Numeric) -> None:
+    if jnp.shape(weight) not in ((), shape := jnp.shape(target)):
+        raise ValueError(f"{owner}: weight must be one number or have {name}'s shape {shape}")
+
+
+_ROW_WEIGHTS = Requirement(
+    "finite and positive, or for single rows zero",
+    lambda v: (NONNEGATIVE if jnp.ndim(v) else POSITIVE).holds(v),
+)
+
+
 class LeastSquares(LinearModel):
-    """weight/2 · ‖Ax − b‖². With a matrix b, x has a column for each of b's."""
+    """weight/2 · ‖Ax − b‖². With a matrix b, x has a column for each of b's.
+
+    The weight may also have b's shape, and then counts entry by entry.
+    """
 
     b: Numeric = data()
-    weight: Numeric = parameter(POSITIVE, default=1.0, scalar=True)
+    weight: Numeric = parameter(_ROW_WEIGHTS, default=1.0)
 
     def check(self) -> dict[str, Any]:
         A, b = fit_target(self.A, self.b, "LeastSquares")
+        _check_row_weights("LeastSquares", self.weight, "b", b)
         return {"A": A, "b": b}
 
     shape = property(lambda self: self.A.in_shape or jnp.shape(self.b) or None)
+    suits_ridge = property(lambda self: systems.Ridge.suits(self.A) and not jnp.ndim(self.weight))
 
     def loss(self, z: Array) -> Array:
-        return self.weight / 2 * squared_norm(z - self.b)
+        return jnp.sum(self.weight * squared_abs(z - self.b)) / 2
 
     def loss_gradient(self, z: Array) -> Array:
         return self.weight * (z - self.b)
@@ -88,11 +104,13 @@ class LeastSquares(LinearModel):
 
     def quadratic(self) -> QuadraticForm:
         b = self.b + 0j if self.A.is_complex else self.b
-        return QuadraticForm(self.weight * Gram(self.A), self.weight * self.A.adjoint(b))
+        A, weight = self.A, self.weight
+        P = A.H @ Diagonal(weight) @ A if jnp.ndim(weight) else weight * Gram(A)
+        return QuadraticForm(P, A.adjoint(weight * b))
 
     def prox(self, v: Numeric, step: Numeric) -> Array:
         v = _promoted(v, self)
-        if not systems.Ridge.suits(self.A):
+        if not self.suits_ridge:
             return _quadratic_prox(self.quadratic(), v, step)
         shift = 1 / (step * self.weight)
         ridge = systems.Ridge.of(self.A, shift, v)
@@ -101,6 +119,26 @@ class LeastSquares(LinearModel):
     def strong_convexity(self, x: Array) -> Numeric:
         is_wide = size_of(self.A.out_shape) < size_of(self.A.in_shape)
         return 0.0 if is_wide else super().strong_convexity(x)
+
+    def summarized(self) -> Function:
+        if type(self) is not LeastSquares or not isinstance(self.A, Matrix):
+            return self
+        A, target = lax.stop_gradient((self.A, self.weight * self.b))
+        q, diagonal = A.adjoint_and_gram_diagonal(target)
+        return _Summarized(self.A, self.b, self.weight).replace(q=q, diagonal=diagonal)
+
+
+class _Summarized(LeastSquares):
+    """Its `q` is a constant to autodiff: derivatives of solutions go through `gradient`."""
+
+    q: Numeric = None
+    diagonal: Numeric = None
+
+    def quadratic(self) -> QuadraticForm:
+        return super().quadratic()._replace(q=self.q)
+
+    def hessian_diagonal(self) -> Numeric | None:
+        return self.diagonal
 
 
 _LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v: abs(v) == 1)
@@ -114,8 +152,7 @@ class Logistic(LinearModel):
 
     def check(self) -> dict[str, Any]:
         A, y = fit_target(self.A, self.y, "Logistic", "A y")
-        if jnp.shape(self.weight) not in ((), jnp.shape(y)):
-            raise ValueError(f"Logistic: weight must be one number or have y's shape {y.shape}")
+        _check_row_weights("Logistic", self.weight, "y", y)
         return {"A": A, "y": y}
 
     shape = property(lambda self: self.A.in_shape or jnp.shape(self.y) or None)

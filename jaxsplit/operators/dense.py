@@ -1,7 +1,8 @@
 """Dense matrices, multiplied without ever being transposed."""
 
 import functools
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,10 @@ class Matrix(Operator):
     def distributed(self) -> bool:
         return False
 
+    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Numeric]:
+        """Both, in one pass over the matrix where that is faster. Not differentiable."""
+        return self.adjoint(y), self.gram_diagonal()
+
     def narrow_widths(self, x: Array) -> list[int]:
         """Numbers of columns that are worth gathering, for a small and for a large support.
 
@@ -116,10 +121,19 @@ class Dense(Matrix):
         matrix = self.to_matrix(like)
         return contract(matrix.conj(), matrix, (0, 0))
 
+    @property
+    def _sums_by_rows(self) -> bool:
+        is_large = self.A.size > backend.SMALL_MATRIX
+        return is_large and backend.sums_columns_by_rows() and not self.sharded
+
+    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Array]:
+        if self._sums_by_rows and y.ndim == 1:
+            return _adjoint_and_squares(self.A, y)
+        return super().adjoint_and_gram_diagonal(y)
+
     def gram_diagonal(self) -> Array:
-        by_rows = self.A.size > backend.SMALL_MATRIX and backend.sums_columns_by_rows()
-        if by_rows and not self.sharded:
-            squares = _column_squares_by_rows(self.A)
+        if self._sums_by_rows:
+            (squares,) = _sum_over_rows(lambda row: (squared_abs(row),), self.A)
         else:
             squares = jnp.sum(squared_abs(self.A), axis=0)
         return squares.reshape(squares.shape + (1,) * len(self.trailing))
@@ -140,12 +154,34 @@ class Dense(Matrix):
         return self.replace(A=self.A.astype(dtype))
 
 
-def _column_squares_by_rows(matrix: Array, group: int = 8) -> Array:
-    def add_group(index: Array, total: Array) -> Array:
-        for row in range(group):
-            total += squared_abs(lax.dynamic_index_in_dim(matrix, group * index + row, 0, False))
+def _sum_over_rows(terms: Callable[..., Any], *arrays: Array, group: int = 8) -> Any:
+    """Σ terms(*rows) over axis 0 of the arrays, reading each once and in memory order."""
+
+    def add_group(index: Array, total: Any) -> Any:
+        for offset in range(group):
+            rows = [lax.dynamic_index_in_dim(a, group * index + offset, 0, False) for a in arrays]
+            total = jax.tree.map(jnp.add, total, terms(*rows))
         return total
 
-    groups = len(matrix) // group
-    rest = jnp.sum(squared_abs(matrix[group * groups :]), axis=0)
+    groups = len(arrays[0]) // group
+    rest = jax.vmap(terms)(*(a[group * groups :] for a in arrays))
+    rest = jax.tree.map(lambda term: jnp.sum(term, axis=0), rest)
     return lax.fori_loop(0, groups, add_group, rest) if groups else rest
+
+
+@jax.custom_batching.custom_vmap
+def _adjoint_and_squares(matrix: Array, y: Array) -> tuple[Array, Array]:
+    return _sum_over_rows(lambda row, entry: (entry * row.conj(), squared_abs(row)), matrix, y)
+
+
+@_adjoint_and_squares.def_vmap
+def _(size: int, mapped: Any, matrix: Array, y: Array) -> tuple[Any, Any]:
+    """Lanes share one matrix product, and the squares too unless each has a matrix of its own."""
+    axes = [0 if is_mapped else None for is_mapped in mapped]
+    apart = jax.vmap(
+        lambda A, y: Matrix.adjoint_and_gram_diagonal(Dense(A), y),
+        axes,
+        (0, axes[0]),
+        axis_size=size,
+    )
+    return apart(matrix, y), (True, mapped[0])

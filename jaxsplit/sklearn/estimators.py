@@ -21,9 +21,9 @@ from jaxsplit.core.pytree import require
 from jaxsplit.drivers.path import max_weight, path
 from jaxsplit.drivers.solution import Status
 from jaxsplit.drivers.solve import solve
-from jaxsplit.functions.smooth import Logistic
+from jaxsplit.functions.smooth import LeastSquares, Logistic
 from jaxsplit.problems import Composite
-from jaxsplit.sklearn.terms import Design, WeightedSquares, design
+from jaxsplit.sklearn.terms import Design, design
 
 _INPUT = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
@@ -117,7 +117,7 @@ class _Regressor(RegressorMixin, _SparseModel):
         shares = _shares(sample_weight, len(y))
         offset = shares @ y if self.fit_intercept else 0.0
         with self._design(X, shares) as problem:
-            f = WeightedSquares(problem.A, problem.padded(y - offset), problem.padded(shares))
+            f = LeastSquares(problem.A, problem.padded(y - offset), problem.padded(shares))
             alpha = self._choose_alpha(problem, f, X, y, shares)
             self.coef_, intercept, self.n_iter_ = self._fit_one(problem, f, alpha)
         self.intercept_ = X.dtype.type(intercept + offset)

@@ -9,33 +9,11 @@ import scipy.sparse
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.pytree import data, map_nodes
+from jaxsplit.core.pytree import map_nodes
 from jaxsplit.functions.penalties import L1, ElasticNet
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.operators.build import as_operator
 from jaxsplit.starting import check_fit
-
-
-class WeightedSquares(LinearModel):
-    """½ Σ weightᵢ((Ax)ᵢ − bᵢ)². Folds differ only in their weights, so they share A."""
-
-    b: Numeric = data()
-    weight: Numeric = data()
-
-    shape = property(lambda self: self.A.in_shape)
-
-    def loss(self, z: Array) -> Array:
-        return jnp.sum(self.weight * (z - self.b) ** 2) / 2
-
-    def loss_gradient(self, z: Array) -> Array:
-        return self.weight * (z - self.b)
-
-    def loss_curvature(self, z: Array) -> Numeric:
-        return self.weight
-
-    def loss_curvature_bound(self) -> Numeric:
-        return self.weight
 
 
 class AlphaPenalty(Separable):

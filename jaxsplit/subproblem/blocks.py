@@ -84,7 +84,7 @@ def prepare(
     diagonal = pull.entrywise(rho)
     is_uniform = diagonal is not None and jnp.ndim(diagonal) == 0
     if not coupled:
-        if isinstance(h, LeastSquares) and Ridge.suits(h.A) and is_uniform:
+        if isinstance(h, LeastSquares) and h.suits_ridge and is_uniform:
             ridge = Ridge.of(h.A, diagonal / h.weight, like)
             return _RidgeOnData(pull, ridge, ridge.reduce(h.b))
         has_cheap_prox = h.has_prox and not isinstance(h, LeastSquares | Quadratic)

@@ -5,15 +5,19 @@ it, and then takes the best point on that segment. While no entry changes status
 CG with scaled columns, and every step lowers the objective.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.numerics import divide, epsilon, reduce_together, select
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import divide, epsilon, reduce_together, run_if
+from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set.model import Model
 
 _ENOUGH = 0.03  # the cut in residual after which fresh columns are worth more than further steps
+_BOLD_SHARE = 1 / 16  # of the curvature, the least that a concave penalty is taken to leave
 
 
 class _Carry(NamedTuple):
@@ -23,29 +27,54 @@ class _Carry(NamedTuple):
     descent: Array  # the least subgradient at x
     reach: Array  # the last good step length
     residual: Array
-    steps: Array
+    within_tol: Any = False
+    steps: Any = np.int32(0)
 
 
-def solve(model: Model, budget: Array, spare_steps: Array) -> tuple[Array, Array]:
-    """A better x, and the number of steps. Within `spare_steps` it aims for full accuracy."""
-    g, lengths = model.g, jnp.sqrt(model.diagonal)
-    x, gradient = model.x, model.gradient
+class _Line(NamedTuple):
+    """The objective along a step, to second order."""
+
+    slope: Array
+    stiffness: Array  # the curvature of the loss and of g's convex terms
+    softness: Array  # that of g's concave terms
+    limit: Array  # the first wall, in steps: 1 if the step itself was held at one
+
+    def curvature(self, least_share: float) -> Array:
+        return jnp.maximum(self.stiffness + self.softness, least_share * self.stiffness)
+
+    def best(self, least_share: float) -> Array:
+        return jnp.maximum(divide(-self.slope, jnp.maximum(self.curvature(least_share), 0), 1), 0)
+
+    def safe_length(self) -> Array:
+        """Up to twice what a concave penalty's tangent allows, which cannot raise the objective."""
+        to_wall = (self.limit == 1) & (self.slope + self.stiffness / 2 < 0)
+        return jnp.where(to_wall, 1, jnp.minimum(self.best(1 / 2), self.limit))
+
+    def bold_length(self) -> Array:
+        """One that trusts the concavity. It leaves a saddle sooner, but has to be checked."""
+        best = self.best(_BOLD_SHARE)
+        return jnp.where((self.limit == 1) & (best > 0.6), 1, jnp.minimum(best, self.limit))
+
+
+def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tuple[Array, Array]:
+    """A better x, and the number of steps. Within `spare_steps` it aims for `tol`."""
+    # Products with reciprocals fuse into fewer kernels than divisions do.
+    g, lengths, per_length = model.g, jnp.sqrt(model.diagonal), lax.rsqrt(model.diagonal)
 
     def least_subgradient(x: Array, gradient: Array) -> Array:
         left, right = g.slopes(x)
         least = jnp.maximum(gradient + left, 0) + jnp.minimum(gradient + right, 0)
-        return jnp.where(model.movable, least, 0) / lengths
+        return jnp.where(model.movable, least, 0) * per_length
 
     # Steps are measured in columns of unit length and relative to the first residual.
-    first = least_subgradient(x, gradient)
-    size, largest = reduce_together(maxima=[jnp.abs(first), jnp.abs(x * lengths)])
+    first = least_subgradient(model.x, model.gradient)
+    size, largest = reduce_together(maxima=[jnp.abs(first), jnp.abs(model.x * lengths)])
     unit = divide(1, size, 1)
-    rounding = epsilon(x) * largest * unit
-
+    rounding = epsilon(model.x) * largest * unit
     deepest = max(8 * epsilon(model.A.A), 1e-8)
 
     def unfinished(c: _Carry) -> Array:
-        aim = jnp.where(c.steps < spare_steps, deepest, _ENOUGH)
+        aim = jnp.where((c.steps < spare_steps) & ~c.within_tol, deepest, _ENOUGH)
         return (c.residual > jnp.maximum(aim, rounding)) & (c.steps < budget)
 
     def advance(c: _Carry) -> _Carry:
@@ -53,58 +82,49 @@ def solve(model: Model, budget: Array, spare_steps: Array) -> tuple[Array, Array
         room = jnp.where(c.way == 0, jnp.inf, (wall - c.x) * lengths * unit / c.way)
         step = jnp.minimum(room, c.reach) * c.way
         room = jnp.maximum(room / c.reach, 1)  # now in multiples of the step
-        push = model.hessian(step / lengths)
-        bend, curved = push / lengths, g.curvature(c.x) / model.diagonal * step
+        move = step * per_length
+        push = model.hessian(move)
+        bend, curved = push * per_length, g.curvature(c.x) * per_length * move
         curving = step * curved
         slope, stiffness, softness, limit = reduce_together(
             sums=[step * c.descent, step * bend + jnp.maximum(curving, 0), jnp.minimum(curving, 0)],
             maxima=[-room],
         )
-        # A concave penalty may at most double the step that its tangent alone would allow.
-        curvature = jnp.maximum(stiffness + softness, stiffness / 2)
-        best = jnp.maximum(divide(-slope, jnp.maximum(curvature, 0), 1), 0)
-        all_the_way = (-limit == 1) & (slope + stiffness / 2 < 0)
-        length = jnp.where(all_the_way, 1, jnp.minimum(best, -limit))
-        x = jnp.where(room <= length, wall, c.x + length * size * step / lengths)
+        line = _Line(slope, stiffness, softness, -limit)
+        length = line.safe_length()
+        if not g.convex:
+            bold = line.bold_length()
+
+            def lowers() -> Array:
+                return _lowers(g, c.x, bold * size * move, c.gradient + bold / 2 * size * push)
+
+            length = jnp.where(run_if(bold > length, lowers, jnp.bool(False)), bold, length)
+        x = jnp.where(room <= length, wall, c.x + length * size * move)
         gradient = c.gradient + length * size * push
 
         descent, free = least_subgradient(x, gradient) * unit, g.is_free(x)
-        overlap, residual, stride = reduce_together(
+        overlap, residual, stride, violation, largest_gradient = reduce_together(
             sums=[jnp.where(free, descent * (bend + curved), 0)],
-            maxima=[jnp.abs(descent), jnp.abs(step)],
+            maxima=[jnp.abs(each) for each in (descent, step, descent * lengths, gradient)],
         )
         # Along dependent columns there is no curvature, and beta would grow without bound.
-        beta = divide(overlap, curvature)
+        beta = divide(overlap, line.curvature(_BOLD_SHARE))
         beta = jnp.where((length > 0) & (beta > 0) & (beta * stride < 1e3 * residual), beta, 0)
         way = jnp.where(free, beta * step, 0) - descent
-        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(best, 0.3, 3)), 1e-6, 1e6)
-        return _Carry(x, gradient, way, descent, reach, residual, c.steps + 1)
+        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(line.best(_BOLD_SHARE), 0.3, 3)), 1e-6, 1e6)
+        within_tol = size * violation <= 0.7 * tol * largest_gradient  # as the driver measures it
+        return _Carry(x, gradient, way, descent, reach, residual, within_tol, c.steps + 1)
 
-    one = jnp.ones_like(size)
-    start = _Carry(x, gradient, -first * unit, first * unit, one / 2, size * unit, jnp.int32(0))
+    descent, reach = first * unit, jnp.full_like(size, 0.5)
+    start = _Carry(model.x, model.gradient, -descent, descent, reach, size * unit)
     end = lax.while_loop(unfinished, advance, start)
     return g.project(end.x), end.steps
 
 
-def leap(model: Model) -> Model:
-    """Let entries leap to or from zero where a steep penalty bars the way by small steps."""
-    g, x, diagonal = model.g, model.x, model.diagonal
-    move = model.descend(x, model.gradient, diagonal) - x
-    rise = g.entries(x + move) - g.entries(x)
-    leaps = ((x + move == 0) != (x == 0)) & (g.concavity() >= diagonal)
-    gain = jnp.where(leaps, -move * (model.gradient + diagonal / 2 * move) - rise, 0)
-    (largest,) = reduce_together(maxima=[gain])
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        share = carry[0]
-        chosen = gain >= share * largest
-        step = jnp.where(chosen, move, 0)
-        push = model.hessian(step)
-        (change,) = reduce_together(sums=[step * (model.gradient + push / 2) + chosen * rise])
-        leapt = jnp.full_like(share, jnp.inf), g.project(x + step), model.gradient + push
-        return select(change < 0, leapt, (4 * share, x, model.gradient))
-
-    # Leaps that each gain may lose together: fall back to ever fewer, down to the best one.
-    share = jnp.where(largest > 0, 1 / 16, jnp.inf).astype(x.dtype)
-    _, x, gradient = lax.while_loop(lambda c: c[0] <= 1, attempt, (share, x, model.gradient))
-    return model._replace(x=x, gradient=gradient)
+def _lowers(g: Separable, x: Array, move: Array, mean_gradient: Array) -> Array:
+    """Whether the move lowers the objective, or raises it by no more than rounding."""
+    before = g.entries(x)
+    change = move * mean_gradient + (g.entries(g.project(x + move)) - before)
+    rounding = jnp.where(move == 0, 0, epsilon(x) * jnp.abs(before))
+    total, allowed = reduce_together(sums=[change, rounding])
+    return total < allowed

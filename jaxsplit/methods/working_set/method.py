@@ -12,17 +12,18 @@ from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel
 from jaxsplit.methods.base import Method
-from jaxsplit.methods.working_set import first_order, rounds
+from jaxsplit.methods.working_set import rounds
+from jaxsplit.methods.working_set.leaps import leap
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems import Composite, Problem
-from jaxsplit.state import State
+from jaxsplit.state import Evaluated, State
 
 _TINY = 1024  # entries
 
 
 class _Memory(NamedTuple):
-    z: Array  # Ax
+    curvature: Array  # of the loss at Ax
     level: Array  # the weight stands at cooling**level times its target
     damping: Array  # 0 for the loss's own curvature, 1 for its upper bound
     stalled: Array  # whether conjugate gradients have proved too slow
@@ -61,53 +62,63 @@ class WorkingSet(Method):
             )
         state = problem.starting_point(start)
         f, g, x = lax.stop_gradient((problem.f, problem.g, state.y))
-        at_zero = start is None and isinstance(g, Penalty)  # then a pass over A is saved
+        f = f.summarized()
+        at_zero = start is None and isinstance(g, Penalty)
         z = jnp.zeros(f.A.out_shape, x.dtype) if at_zero else f.A(x)
-        gradient = f.A.adjoint(f.loss_gradient(z))
+        # Passes over A are most of an easy solve, so none is made for what is already known.
+        value, gradient = f.loss(z), f.A.adjoint(f.loss_gradient(z))
+        if isinstance(start, Evaluated):
+            value, gradient = start.value, start.gradient
+        elif at_zero and (form := f.quadratic()) is not None:
+            gradient = -form.q
         at_threshold = (x == 0) & ~g.is_free(x)
         excess = jnp.max(jnp.where(at_threshold, divide(jnp.abs(gradient), g.slopes(x)[1]), 0))
         cooling, head_start = _schedule(problem)
         level = jnp.ceil(jnp.log(jnp.clip(excess / head_start, 1, 1e12)) / jnp.log(cooling) - 1)
-        memory = _Memory(z, jnp.maximum(level, 0), real_scalar(0, x), jnp.asarray(False))
-        squares = f.A.gram_diagonal()
+        memory = _Memory(
+            f.loss_curvature(z), jnp.maximum(level, 0), real_scalar(0, x), jnp.asarray(False)
+        )
+        squares = f.hessian_diagonal()
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
         return state.replace(
-            x=state.y, value=f.loss(z), gradient=gradient, memory=memory, setup=squares
+            x=state.y, value=value, gradient=gradient, memory=memory, setup=squares
         )
 
     def resume(self, fresh: State, earlier: State) -> State:
-        # The data may have changed, so Ax is taken afresh.
-        return fresh.replace(memory=earlier.memory._replace(z=fresh.memory.z), count=earlier.count)
+        memory = earlier.memory._replace(curvature=fresh.memory.curvature)  # the data may be new
+        return fresh.replace(memory=memory, count=earlier.count)
 
     def step(self, problem: Any, state: State) -> State:
         boost = _schedule(problem)[0] ** state.memory.level
         exact = problem.f, problem.g.heavier(boost)
         (f, g), old = lax.stop_gradient((exact, state))
-        z, level, damping, stalled = old.memory
+        curvature, level, damping, stalled = old.memory
 
-        weights = f.loss_curvature(z)
-        weights += jnp.maximum(damping, epsilon(z)) * (f.loss_curvature_bound() - weights)
+        bound = f.loss_curvature_bound()
+        weights = curvature + jnp.maximum(damping, epsilon(old.x)) * (bound - curvature)
         model = Model(f.A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
         if not (g.convex or rounds.always_pivots(f.A)):
-            model = first_order.leap(model)
-        x, z_new, steps = rounds.solve(model, stalled, level == 0)
-        stalled |= steps >= rounds.PATIENCE
+            model = leap(model)
+        tol = jnp.where(level > 0, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
+        x, z, steps = rounds.solve(model, stalled, tol)
+        stalled |= steps >= rounds.patience(g)
+        reached = x, f.loss(z), f.A.adjoint(f.loss_gradient(z)), f.loss_curvature(z)
         if not isinstance(f, LeastSquares):  # the model can be wrong; with full damping it cannot
-            before, now = f.loss(z) + g(old.x), f.loss(z_new) + g(x)
+            before, now = old.value + g(old.x), f.loss(z) + g(x)
             improved = (now <= before + 16 * epsilon(z) * jnp.abs(before)) | (damping == 1)
-            x, z_new = select(improved, (x, z_new), (old.x, z))
+            reached = select(improved, reached, (old.x, old.value, old.gradient, curvature))
             damping = jnp.where(improved, damping / 8, jnp.clip(8 * damping, 1e-3, 1))
 
-        gradient = f.A.adjoint(f.loss_gradient(z_new))
+        x, value, gradient, curvature = reached
         x = sensitivity.minimizer(*exact, x)
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (problem.f, x), gradient) / -boost
         return state.replace(
             x=x,
             y=x,
             dual=dual,
-            value=f.loss(z_new),
+            value=value,
             gradient=gradient,
-            memory=_Memory(z_new, jnp.maximum(level - 1, 0), damping, stalled),
+            memory=_Memory(curvature, jnp.maximum(level - 1, 0), damping, stalled),
             inner_steps=state.inner_steps + steps,
         )
 
@@ -121,5 +132,7 @@ def _schedule(problem: Any) -> tuple[float, float]:
     A gentle fall finds better local minima, and is used where it costs next to nothing.
     """
     A = problem.f.A
-    gentle = rounds.always_pivots(A) and (not problem.g.convex or A.A.size <= _TINY)
-    return (1.8, 1.0) if gentle else (8.0, 2.0)
+    convex = problem.g.convex
+    if rounds.always_pivots(A) and (not convex or A.A.size <= _TINY):
+        return 1.8, 1.0
+    return (8.0, 2.0) if convex else (4.0, 4.0)

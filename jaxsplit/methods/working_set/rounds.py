@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import backend
-from jaxsplit.core.numerics import reduce_together, run_if, unless_mapped
+from jaxsplit.core.numerics import in_any_lane, reduce_together, run_if, unless_mapped
 from jaxsplit.functions.penalties import Penalty
+from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set import first_order, pivoting
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense
@@ -18,9 +19,9 @@ from jaxsplit.operators.dense import Dense
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
 _NARROW_PIVOT_WIDTH = 40
 _MAX_PIVOT_WIDTH = 512
-PATIENCE = 200  # first-order steps in a round before pivoting takes over
 _MAX_STEPS = 2000
-_CHEAP_STEPS = 15  # on `rank` columns, these cost as much as starting another round
+_CHEAP_STEPS = 30  # these cost about as much as starting another round
+_STEPS_ON_ALL = 150  # with no column left out, a new round only clears rounding errors
 
 
 class Result(NamedTuple):
@@ -35,6 +36,14 @@ def _rank(A: Any) -> int:
 
 def always_pivots(A: Any) -> bool:
     return isinstance(A, Dense) and not A.distributed and _rank(A) <= _ALWAYS_PIVOT_RANK
+
+
+def patience(g: Separable) -> int:
+    """First-order steps in a round before pivoting takes over.
+
+    Under a concave penalty long rounds come from saddles too, which pivoting leaves no sooner.
+    """
+    return 200 if g.convex else 800
 
 
 def _pivot_width(A: Any) -> int:
@@ -67,8 +76,30 @@ def _on_columns(width: int, dtype: Any, engine: Any, model: Model, priority: Arr
     return Result(x, restricted.A(picked) if others_are_zero and dtype == x.dtype else A(x), steps)
 
 
+class _Tier(NamedTuple):
+    """A number of columns for conjugate gradients."""
+
+    width: int
+    dtype: Any
+    growth: float  # by how much of itself the support must have room to grow
+
+
+def _tiers(model: Model, lanes: bool) -> list[_Tier]:
+    A, size, dtype = model.A, len(model.x), model.x.dtype
+    bulk, rank = backend.bulk_dtype(dtype, A.A.size), _rank(A)
+    if always_pivots(A) and _pivot_width(A) == size:
+        return []
+    widths = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
+    # On few columns steps are cheap, and at full precision they also give Ax for free.
+    tiers = [_Tier(w, dtype, 1 / 2) if w < rank else _Tier(w, bulk, 1 / 8) for w in widths]
+    if len(tiers) == 2 and isinstance(A, Dense) and not model.g.convex:
+        # Saddles take hundreds of steps, which repays compiling a width in between.
+        tiers.insert(1, _Tier(rank * 3 // 5, bulk, 1 / 2))
+    return [*tiers, _Tier(size, bulk, 0)]
+
+
 def _engines(
-    model: Model, stalled: Array, final: Array, lanes: bool
+    model: Model, stalled: Array, tol: Array, lanes: bool
 ) -> list[tuple[Array, Callable[[], Result]]]:
     """The engines in order of preference, each with whether it suits this round."""
     A, size, priority = model.A, len(model.x), _priority(model)
@@ -93,33 +124,32 @@ def _engines(
             pivot = jax.custom_batching.sequential_vmap(pivot)  # one lane's memory, not all
         engines.append((can_pivot & (always_pivots(A) | stalled), pivot))
 
-    widths = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
-    if not (always_pivots(A) and width == size):
-        widths.append(size)
-    for width in widths:
-        # On few columns steps are cheap, and at full precision they also give Ax for free.
-        few = width < _rank(A)
-        dtype = model.x.dtype if few else backend.bulk_dtype(model.x.dtype, A.A.size)
+    for tier in _tiers(model, lanes):
+        # Aiming for tol is wasted while columns that want to move are left out.
+        spare_steps = jnp.where(free + waiting <= tier.width, _CHEAP_STEPS, 0)
         descend = functools.partial(
             first_order.solve,
-            budget=jnp.where(can_pivot, PATIENCE, _MAX_STEPS),
-            spare_steps=jnp.where(final, _CHEAP_STEPS * (2 if few else 1), 0),
+            budget=jnp.where(can_pivot, patience(model.g), _MAX_STEPS),
+            tol=tol,
+            spare_steps=spare_steps if tier.width < size else _STEPS_ON_ALL,
         )
-        run = functools.partial(_on_columns, width, dtype, descend)
-        engines.append((fits(width, free // (2 if few else 8) + 1), run))
+        run = functools.partial(_on_columns, tier.width, tier.dtype, descend)
+        engines.append((fits(tier.width, (tier.growth * free).astype(int) + 1), run))
     return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
 
 
-def _alone(model: Model, stalled: Array, final: Array) -> Result:
-    suits, engines = zip(*_engines(model, stalled, final, lanes=False), strict=True)
+def _alone(model: Model, stalled: Array, tol: Array) -> Result:
+    suits, engines = zip(*_engines(model, stalled, tol, lanes=False), strict=True)
     return lax.switch(jnp.argmax(jnp.stack(suits)), engines)
 
 
-def _in_lane(model: Model, stalled: Array, final: Array) -> Result:
+def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:
     """Lanes share products with the whole matrix, which beats gathering columns for each."""
     result = Result(model.x, jnp.zeros(model.A.out_shape, model.x.dtype), jnp.int32(0))
+    # A round lasts as long as its slowest lane, so none aims for tol while others are cooling.
+    tol = jnp.where(in_any_lane(tol == jnp.inf), jnp.inf, tol)
     undecided = jnp.asarray(True)
-    for suits, engine in _engines(model, stalled, final, lanes=True):
+    for suits, engine in _engines(model, stalled, tol, lanes=True):
         result = run_if(undecided & suits, engine, result)
         undecided &= ~suits
     return result
