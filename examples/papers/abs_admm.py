@@ -21,7 +21,7 @@ def main(full):
         sol = js.solve(problem, js.AbsADMM(rho), history=True, **options)
         found = f"({sol.x[0]:.5f}, {sol.y[0]:.5f}), {sol.dual[0]:.5f}"
         rows.append([start, rho, "47–49", sol.steps, found])
-        js.plot.convergence(sol, ax=axes[0])
+        js.plot.convergence(sol, ax=axes[0], label=f"from {start}, rho = {rho}")
     header = ["start", "rho", "steps: paper", "ours", "(x, y), dual"]
     print_table("Example 1, whose solution is (1.5, 1)", header, rows)
 
@@ -32,10 +32,11 @@ def main(full):
         options = {"start": js.State(1.0, 1.0, -1.0), "tol": 1e-8, "max_steps": 200}
         sol = js.solve(problem, js.AbsADMM(1.0), history=True, **options)
         rows.append([n, printed, sol.steps, f"{sol.objective:.5f}", np.sum(sol.y == 0)])
-        js.plot.convergence(sol, ax=axes[1])
+        js.plot.convergence(sol, ax=axes[1], label=f"n = {n}")
     print_table("Example 2", ["n", "steps: paper", "ours", "objective", "zeros in y"], rows)
     for axis, title in zip(axes, ("Example 1", "Example 2"), strict=True):
         axis.set_title(title)
+        axis.legend(fontsize="small")
     save(figure, "abs_admm")
 
 
