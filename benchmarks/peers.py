@@ -79,7 +79,7 @@ def jaxopt_fista(L, **options):
     return jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, stepsize=1 / L, **options)
 
 
-def fista_peers(A, b, weight, L, accurate, patience=3.0):
+def fista_peers(A, b, weight, L, accurate, patience):
     """jaxopt and pyproximal, given the step size and the number of steps for free.
 
     Also says whether they reach the accuracy within `patience` seconds; if not, they run

@@ -11,11 +11,12 @@ import skglm
 import jaxsplit as js
 from benchmarks import peers, problems
 from benchmarks.problems import TOLERANCES
-from benchmarks.timing import DOCS, duration, loosest, publish, race, times
+from benchmarks.timing import DOCS, duration, loosest, once, publish, race, times
 
 PENALTIES = {
     "LogSum(5e-4, 0.1)": problems.LogSum(5e-4, 0.1),
     "MCP(0.005, 3)": problems.MCP(0.005, 3.0),
+    "MCP(0.01, 3)": problems.MCP(0.01, 3.0),
     "MCP(0.03, 3)": problems.MCP(0.03, 3.0),
 }
 
@@ -53,7 +54,8 @@ def lasso_row(A, b, f, weight, L):
 
     solvers = lasso_solvers(A, b, f, weight)
     runs = {name: loosest(each, accurate, TOLERANCES[4:]) for name, each in solvers.items()}
-    slow, reached = peers.fista_peers(A, b, weight, L, accurate)
+    patience = max(3.0, 15 * once(runs["jaxsplit"]))
+    slow, reached = peers.fista_peers(A, b, weight, L, accurate, patience)
     seconds = race(runs | slow, budget=2.5)
     ours, best = seconds["jaxsplit"], min(seconds[name] for name in list(runs)[1:])
     fista = [("" if reached[name] else "> ") + times(seconds[name] / ours) for name in slow]

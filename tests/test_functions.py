@@ -86,6 +86,16 @@ def test_quadratic_proxes_solve_their_normal_equations(shape):
         assert_allclose(f.gradient(v * 1.0), 2 * A.T @ (A @ v - b), atol=1e-12)
 
 
+@pytest.mark.parametrize("method", [None, js.ADMM(), js.ProxGradient()])
+def test_row_weights_are_scaled_rows(method):
+    A, b = reference.gaussian(20, 45, 5)
+    weights = np.arange(20) % 4 / 2
+    f, g = js.LeastSquares(A, b, weights), js.L1(0.05)
+    A, b = np.sqrt(weights)[:, None] * A, np.sqrt(weights) * b
+    assert reference.relative_kkt(A, b, g, js.solve(js.Composite(f, g), method).x) < 1e-7
+    assert_allclose(f.prox(np.zeros(45), 0.5), np.linalg.solve(A.T @ A + 2 * np.eye(45), b @ A))
+
+
 def test_logistic_does_not_overflow():
     f = js.Logistic([[1.0], [1.0]], [1, -1])
     assert_allclose(f(jnp.array([1e4])), 1e4)

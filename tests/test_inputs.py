@@ -77,6 +77,8 @@ MISTAKES = [
     (large_with_nan, ValueError, "A must be finite"),
     (lambda: lasso(weight=-1), ValueError, "weight must be finite and non-negative, got -1"),
     (lambda: lasso(weight=[1, 1]), ValueError, r"weight has shape \(2,\)"),
+    (lambda: js.LeastSquares(P_A, P_B, [1, 1, 1]), ValueError, r"have b's shape \(2,\)"),
+    (lambda: js.LeastSquares(P_A, P_B, 0), ValueError, "weight must be finite and positive"),
     (lambda: js.LogSum(1, 0), ValueError, "eps must be finite and positive"),
     (lambda: js.Box(1, [2, 0]), ValueError, "lower is above upper"),
     (lambda: js.Logistic(P_A, [0, 1]), ValueError, r"y must be −1 or \+1"),
@@ -114,6 +116,18 @@ MISTAKES = [
 def test_mistakes_are_named(mistake, error, message):
     with pytest.raises(error, match=message):
         mistake()
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (2000, 1000)])
+@pytest.mark.parametrize("order", "CF")
+def test_later_writes_to_the_users_array_do_not_reach_the_problem(shape, order):
+    room = np.zeros(np.prod(shape) + 8)
+    for offset in range(8):  # one of these is aligned so that JAX could adopt it
+        room[:] = 0
+        A = np.ndarray(shape, float, room, 8 * offset, order=order)
+        f = js.LeastSquares(A, np.zeros(len(A)))
+        room[::-1] = 1
+        assert f(np.ones(shape[1])) == 0
 
 
 def test_float64_input_without_x64_does_not_silently_miss_tol():

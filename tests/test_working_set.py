@@ -62,6 +62,53 @@ def test_collinear_columns_in_a_large_matrix_alone_and_in_lanes():
         assert max(relative_kkt(A, b, js.L1(weight), each) for each in (x, sol.x)) < 1e-9
 
 
+def test_rounds_descend_through_the_saddles_of_a_concave_penalty():
+    A, b = gaussian(140, 420, 12)
+    g = js.MCP(0.004, 3.0)
+    sol = js.solve(js.Composite(js.LeastSquares(A, b), g), history=True, max_steps=100)
+    assert 140 // 4 < np.count_nonzero(sol.x) < 140
+    assert relative_kkt(A, b, g, sol.x) < 1e-7
+    assert np.diff(sol.history["objective"][: sol.steps]).max() < 1e-15
+
+
+def test_a_loose_tol_saves_inner_steps():
+    A, b = gaussian(140, 420, 12)
+    loose, tight = (js.solve(lasso(A, b, 0.2), tol=tol) for tol in (1e-3, 1e-10))
+    assert loose.inner_steps < 0.7 * tight.inner_steps
+    assert 1e-8 < kkt((A @ loose.x - b) @ A, js.L1(0.2), loose.x) / 0.2 < 1.01e-3
+    assert kkt((A @ tight.x - b) @ A, js.L1(0.2), tight.x) / 0.2 < 1.01e-10
+
+
+def test_paths_in_lanes_with_a_matrix_each_and_with_one_between_them():
+    As, bs = map(np.array, zip(*(gaussian(60, 600, seed=seed) for seed in (0, 1)), strict=True))
+    weights = [0.2, 0.1, 0.05]
+
+    def path(A, b):
+        return js.path(lasso(A, b), weights).x
+
+    for matrices, axis in ((As, 0), (As[[0, 0]], None)):
+        paths = jax.vmap(path, (axis, 0))(As if axis == 0 else As[0], bs)
+        for A, b, xs in zip(matrices, bs, paths, strict=True):
+            for weight, x in zip(weights, xs, strict=True):
+                assert relative_kkt(A, b, js.L1(weight), x) < 1e-9
+
+
+def test_path_is_differentiable_in_the_data():
+    A, b = gaussian(60, 600)
+    weights = [0.2, 0.05]
+    support = np.asarray(js.path(lasso(A, b), weights).x[-1]) != 0
+    gradient = jax.grad(lambda b: js.path(lasso(A, b), weights).x[-1].sum())(b)
+    assert_allclose(gradient, np.linalg.pinv(A[:, support]).sum(0), atol=1e-7)
+
+
+def test_logistic_path():
+    A, b = gaussian(80, 20, noise=0.2)
+    y, weights = np.sign(b), [1.0, 0.3, 0.1]
+    sols = js.path(js.Composite(js.Logistic(A, y), js.L1(1.0)), weights)
+    for weight, x in zip(weights, sols.x, strict=True):
+        assert kkt(reference.logistic_gradient(A, y, x), js.L1(weight), x) < 1e-6 * weight
+
+
 def test_sparse_matrix_whose_useful_columns_are_the_full_ones():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((200, 1000)) * (rng.random((200, 1000)) < 0.01)

@@ -17,7 +17,6 @@ from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense
 
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
-_NARROW_PIVOT_WIDTH = 40
 _MAX_PIVOT_WIDTH = 512
 _MAX_STEPS = 2000
 _CHEAP_STEPS = 30  # these cost about as much as starting another round
@@ -50,6 +49,13 @@ def _pivot_width(A: Any) -> int:
     # Taking over from conjugate gradients, it must hold their less sparse iterate.
     wanted = _rank(A) * 5 // 4 + 32 if always_pivots(A) else 4 * _rank(A)
     return 0 if A.distributed else min(A.in_shape[0], wanted, _MAX_PIVOT_WIDTH)
+
+
+def _narrow_pivot_width(model: Model) -> int:
+    """A width for small supports, or 0 where it would not repay its compilation."""
+    A = model.A
+    width = 40 if always_pivots(A) else 96 if isinstance(A, Dense) and model.g.convex else 0
+    return width if _pivot_width(A) >= 1.5 * width else 0
 
 
 def _priority(model: Model) -> Array:
@@ -113,16 +119,16 @@ def _engines(
         return room | (width == size)
 
     engines: list[tuple[Array, Any]] = []
-    can_pivot = jnp.asarray(False)
-    if always_pivots(A) and not lanes and _pivot_width(A) >= 1.5 * _NARROW_PIVOT_WIDTH:
-        narrow = functools.partial(_on_columns, _NARROW_PIVOT_WIDTH, model.x.dtype, pivoting.solve)
-        engines.append((fits(_NARROW_PIVOT_WIDTH, free // 2 + 1), narrow))
+    can_pivot, wants_pivots = jnp.asarray(False), always_pivots(A) | stalled
+    if not lanes and (width := _narrow_pivot_width(model)):
+        narrow = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
+        engines.append((fits(width, free // 2 + 1) & wants_pivots, narrow))
     if width := _pivot_width(A):
         can_pivot = fits(width, 16)
         pivot: Any = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
         if lanes and not always_pivots(A):
             pivot = jax.custom_batching.sequential_vmap(pivot)  # one lane's memory, not all
-        engines.append((can_pivot & (always_pivots(A) | stalled), pivot))
+        engines.append((can_pivot & wants_pivots, pivot))
 
     for tier in _tiers(model, lanes):
         # Aiming for tol is wasted while columns that want to move are left out.
