@@ -5,10 +5,9 @@ it, and then takes the best point on that segment. While no entry changes status
 CG with scaled columns, and every step lowers the objective.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric
@@ -26,9 +25,8 @@ class _Carry(NamedTuple):
     way: Array  # the next direction
     descent: Array  # the least subgradient at x
     reach: Array  # the last good step length
-    residual: Array
-    within_tol: Any = False
-    steps: Any = np.int32(0)
+    busy: Array
+    steps: Array
 
 
 class _Line(NamedTuple):
@@ -58,24 +56,24 @@ class _Line(NamedTuple):
 
 def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tuple[Array, Array]:
     """A better x, and the number of steps. Within `spare_steps` it aims for `tol`."""
-    # Products with reciprocals fuse into fewer kernels than divisions do.
     g, lengths, per_length = model.g, jnp.sqrt(model.diagonal), lax.rsqrt(model.diagonal)
 
     def least_subgradient(x: Array, gradient: Array) -> Array:
         left, right = g.slopes(x)
         least = jnp.maximum(gradient + left, 0) + jnp.minimum(gradient + right, 0)
-        return jnp.where(model.movable, least, 0) * per_length
+        # XLA stores a quotient, but would redo a product inside the unvectorised sums below.
+        return jnp.where(model.movable, least, 0) / lengths
 
     # Steps are measured in columns of unit length and relative to the first residual.
     first = least_subgradient(model.x, model.gradient)
-    size, largest = reduce_together(maxima=[jnp.abs(first), jnp.abs(model.x * lengths)])
+    balanced = model.gradient - first * lengths  # by g: what the driver's residual is relative to
+    size, largest, balanced = reduce_together(
+        maxima=[jnp.abs(each) for each in (first, model.x * lengths, balanced)]
+    )
     unit = divide(1, size, 1)
     rounding = epsilon(model.x) * largest * unit
     deepest = max(8 * epsilon(model.A.A), 1e-8)
-
-    def unfinished(c: _Carry) -> Array:
-        aim = jnp.where((c.steps < spare_steps) & ~c.within_tol, deepest, _ENOUGH)
-        return (c.residual > jnp.maximum(aim, rounding)) & (c.steps < budget)
+    within_tol = jnp.fmin(jnp.maximum(0.7 * tol * balanced * unit * per_length, deepest), _ENOUGH)
 
     def advance(c: _Carry) -> _Carry:
         wall = model.wall(c.x, c.way)
@@ -84,7 +82,7 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
         room = jnp.maximum(room / c.reach, 1)  # now in multiples of the step
         move = step * per_length
         push = model.hessian(move)
-        bend, curved = push * per_length, g.curvature(c.x) * per_length * move
+        bend, curved = push / lengths, g.curvature(c.x) * per_length * move
         curving = step * curved
         slope, stiffness, softness, limit = reduce_together(
             sums=[step * c.descent, step * bend + jnp.maximum(curving, 0), jnp.minimum(curving, 0)],
@@ -103,21 +101,22 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
         gradient = c.gradient + length * size * push
 
         descent, free = least_subgradient(x, gradient) * unit, g.is_free(x)
-        overlap, residual, stride, violation, largest_gradient = reduce_together(
-            sums=[jnp.where(free, descent * (bend + curved), 0)],
-            maxima=[jnp.abs(each) for each in (descent, step, descent * lengths, gradient)],
+        aim = jnp.maximum(jnp.where(c.steps + 1 < spare_steps, within_tol, _ENOUGH), rounding)
+        unmet = (jnp.abs(descent) > aim).astype(x.dtype)
+        overlap, residual, stride, unmet = reduce_together(
+            sums=[jnp.where(free, descent, 0) * (bend + curved), descent**2, step**2, unmet]
         )
         # Along dependent columns there is no curvature, and beta would grow without bound.
         beta = divide(overlap, line.curvature(_BOLD_SHARE))
-        beta = jnp.where((length > 0) & (beta > 0) & (beta * stride < 1e3 * residual), beta, 0)
+        beta = jnp.where((length > 0) & (beta > 0) & (beta**2 * stride < 1e6 * residual), beta, 0)
         way = jnp.where(free, beta * step, 0) - descent
         reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(line.best(_BOLD_SHARE), 0.3, 3)), 1e-6, 1e6)
-        within_tol = size * violation <= 0.7 * tol * largest_gradient  # as the driver measures it
-        return _Carry(x, gradient, way, descent, reach, residual, within_tol, c.steps + 1)
+        busy = (unmet > 0) & (c.steps + 1 < budget)
+        return _Carry(x, gradient, way, descent, reach, busy, c.steps + 1)
 
-    descent, reach = first * unit, jnp.full_like(size, 0.5)
-    start = _Carry(model.x, model.gradient, -descent, descent, reach, size * unit)
-    end = lax.while_loop(unfinished, advance, start)
+    descent, reach, busy = first * unit, jnp.full_like(size, 0.5), size * unit > rounding
+    start = _Carry(model.x, model.gradient, -descent, descent, reach, busy, jnp.int32(0))
+    end = lax.while_loop(lambda c: c.busy, advance, start)
     return g.project(end.x), end.steps
 
 
