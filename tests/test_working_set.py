@@ -71,6 +71,17 @@ def test_rounds_descend_through_the_saddles_of_a_concave_penalty():
     assert np.diff(sol.history["objective"][: sol.steps]).max() < 1e-15
 
 
+def test_a_path_passes_through_every_width_of_a_large_matrix():
+    A, b = gaussian(520, 1100, 40)
+    weights = np.geomspace(1, 1e-3, 12)
+    sols = js.path(lasso(A, b), weights)
+    nonzeros = np.count_nonzero(sols.x, axis=1)
+    assert nonzeros[0] < 520 // 12
+    assert nonzeros[-1] > 520 // 2
+    for weight, x in zip(weights, sols.x, strict=True):
+        assert kkt((A @ x - b) @ A, js.L1(weight), x) < 2e-7 * weight + 1e-10
+
+
 def test_a_loose_tol_saves_inner_steps():
     A, b = gaussian(140, 420, 12)
     loose, tight = (js.solve(lasso(A, b, 0.2), tol=tol) for tol in (1e-3, 1e-10))

@@ -15,6 +15,7 @@ from jaxsplit.methods.base import Method
 from jaxsplit.methods.working_set import rounds
 from jaxsplit.methods.working_set.leaps import leap
 from jaxsplit.methods.working_set.model import Model
+from jaxsplit.methods.working_set.widths import always_pivots
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems import Composite, Problem
 from jaxsplit.state import Evaluated, State
@@ -97,7 +98,7 @@ class WorkingSet(Method):
         bound = f.loss_curvature_bound()
         weights = curvature + jnp.maximum(damping, epsilon(old.x)) * (bound - curvature)
         model = Model(f.A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
-        if not (g.convex or rounds.always_pivots(f.A)):
+        if not (g.convex or always_pivots(f.A)):
             model = leap(model)
         tol = jnp.where(level > 0, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
         x, z, steps = rounds.solve(model, stalled, tol)
@@ -133,6 +134,6 @@ def _schedule(problem: Any) -> tuple[float, float]:
     """
     A = problem.f.A
     convex = problem.g.convex
-    if rounds.always_pivots(A) and (not convex or A.A.size <= _TINY):
+    if always_pivots(A) and (not convex or A.A.size <= _TINY):
         return 1.8, 1.0
     return (8.0, 2.0) if convex else (4.0, 4.0)

@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import backend
 from jaxsplit.core.numerics import in_any_lane, reduce_together, run_if, unless_mapped
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
-from jaxsplit.methods.working_set import first_order, pivoting
+from jaxsplit.methods.working_set import first_order, pivoting, widths
 from jaxsplit.methods.working_set.model import Model
-from jaxsplit.operators.dense import Dense
+from jaxsplit.methods.working_set.widths import always_pivots
 
-_ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
-_MAX_PIVOT_WIDTH = 512
 _MAX_STEPS = 2000
 _CHEAP_STEPS = 30  # these cost about as much as starting another round
 _STEPS_ON_ALL = 150  # with no column left out, a new round only clears rounding errors
@@ -29,33 +26,12 @@ class Result(NamedTuple):
     steps: Array
 
 
-def _rank(A: Any) -> int:
-    return min(A.out_shape + A.in_shape)
-
-
-def always_pivots(A: Any) -> bool:
-    return isinstance(A, Dense) and not A.distributed and _rank(A) <= _ALWAYS_PIVOT_RANK
-
-
 def patience(g: Separable) -> int:
     """First-order steps in a round before pivoting takes over.
 
     Under a concave penalty long rounds come from saddles too, which pivoting leaves no sooner.
     """
     return 200 if g.convex else 800
-
-
-def _pivot_width(A: Any) -> int:
-    # Taking over from conjugate gradients, it must hold their less sparse iterate.
-    wanted = _rank(A) * 5 // 4 + 32 if always_pivots(A) else 4 * _rank(A)
-    return 0 if A.distributed else min(A.in_shape[0], wanted, _MAX_PIVOT_WIDTH)
-
-
-def _narrow_pivot_width(model: Model) -> int:
-    """A width for small supports, or 0 where it would not repay its compilation."""
-    A = model.A
-    width = 40 if always_pivots(A) else 96 if isinstance(A, Dense) and model.g.convex else 0
-    return width if _pivot_width(A) >= 1.5 * width else 0
 
 
 def _priority(model: Model) -> Array:
@@ -82,28 +58,6 @@ def _on_columns(width: int, dtype: Any, engine: Any, model: Model, priority: Arr
     return Result(x, restricted.A(picked) if others_are_zero and dtype == x.dtype else A(x), steps)
 
 
-class _Tier(NamedTuple):
-    """A number of columns for conjugate gradients."""
-
-    width: int
-    dtype: Any
-    growth: float  # by how much of itself the support must have room to grow
-
-
-def _tiers(model: Model, lanes: bool) -> list[_Tier]:
-    A, size, dtype = model.A, len(model.x), model.x.dtype
-    bulk, rank = backend.bulk_dtype(dtype, A.A.size), _rank(A)
-    if always_pivots(A) and _pivot_width(A) == size:
-        return []
-    widths = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
-    # On few columns steps are cheap, and at full precision they also give Ax for free.
-    tiers = [_Tier(w, dtype, 1 / 2) if w < rank else _Tier(w, bulk, 1 / 8) for w in widths]
-    if len(tiers) == 2 and isinstance(A, Dense) and not model.g.convex:
-        # Saddles take hundreds of steps, which repays compiling a width in between.
-        tiers.insert(1, _Tier(rank * 3 // 5, bulk, 1 / 2))
-    return [*tiers, _Tier(size, bulk, 0)]
-
-
 def _engines(
     model: Model, stalled: Array, tol: Array, lanes: bool
 ) -> list[tuple[Array, Callable[[], Result]]]:
@@ -120,17 +74,17 @@ def _engines(
 
     engines: list[tuple[Array, Any]] = []
     can_pivot, wants_pivots = jnp.asarray(False), always_pivots(A) | stalled
-    if not lanes and (width := _narrow_pivot_width(model)):
+    if not lanes and (width := widths.narrow_pivot(model)):
         narrow = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
         engines.append((fits(width, free // 2 + 1) & wants_pivots, narrow))
-    if width := _pivot_width(A):
+    if width := widths.wide_pivot(A):
         can_pivot = fits(width, 16)
         pivot: Any = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
         if lanes and not always_pivots(A):
             pivot = jax.custom_batching.sequential_vmap(pivot)  # one lane's memory, not all
         engines.append((can_pivot & wants_pivots, pivot))
 
-    for tier in _tiers(model, lanes):
+    for tier in widths.tiers(model, free, lanes):
         # Aiming for tol is wasted while columns that want to move are left out.
         spare_steps = jnp.where(free + waiting <= tier.width, _CHEAP_STEPS, 0)
         descend = functools.partial(
@@ -140,7 +94,7 @@ def _engines(
             spare_steps=spare_steps if tier.width < size else _STEPS_ON_ALL,
         )
         run = functools.partial(_on_columns, tier.width, tier.dtype, descend)
-        engines.append((fits(tier.width, (tier.growth * free).astype(int) + 1), run))
+        engines.append((fits(tier.width, tier.spare), run))
     return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
 
 
