@@ -127,13 +127,14 @@ def report(
     solution: Solution, conditions: dict[str, Any], inputs: Any, tol: Any, warn: bool
 ) -> None:
     """Outside a trace, raise for bad input and warn of a solve that did not converge."""
-    beyond_precision = isinstance(tol, float) and 0 < tol < epsilon(solution.x)
-    precision = (
-        f"tol={tol} is below what {solution.x.dtype} resolves; pass float64 data, after "
-        'jax.config.update("jax_enable_x64", True). '
-    )
+    precision = ""
+    if isinstance(tol, float) and 0 < tol < epsilon(solution.x):
+        precision = (
+            f"tol={tol} is below what {solution.x.dtype} resolves; pass float64 data, after "
+            'jax.config.update("jax_enable_x64", True). '
+        )
     if is_traced(solution.status):
-        if beyond_precision:
+        if precision:
             warnings.warn(precision, ConvergenceWarning, stacklevel=3)
         return
     status = np.asarray(solution.status)
@@ -147,5 +148,5 @@ def report(
             if not np.all(met):
                 raise ValueError(message)
     if warn and not is_traced(solution):
-        message = f"jaxsplit did not converge. {precision if beyond_precision else ''}\n{solution}"
+        message = f"jaxsplit did not converge. {precision}\n{solution}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
