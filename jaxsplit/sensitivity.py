@@ -34,7 +34,7 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
 def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
     """Entries at a kink or bound stay there; the others keep the gradient at zero."""
     free = g.is_free(x)
-    diagonal = f.hessian_diagonal()
+    diagonal = f.summarized().hessian_diagonal()  # as in the solve, so that one pass serves both
     diagonal = jnp.broadcast_to(positive_or(1.0 if diagonal is None else diagonal, 1), x.shape)
 
     def residual(params: Any, z: Array) -> Array:

@@ -157,7 +157,9 @@ class LogSum(Penalty):
             return (a * self.eps < t) & (root * (root / 2 - a) + step * self.cost(root) >= 0)
 
         # With t ≤ eps² the objective is convex, and the costly logarithms are not needed.
-        has_two_minima = jnp.any(t > self.eps**2)
+        has_two_minima = t > self.eps**2
+        if has_two_minima.ndim:  # looking for one such entry would take longer to compile
+            return jnp.where(has_two_minima & zero_wins(), 0, root)
         return jnp.where(run_if(has_two_minima, zero_wins, jnp.zeros(root.shape, bool)), 0, root)
 
 
@@ -168,6 +170,7 @@ class MCP(Penalty):
     gamma: Numeric = parameter(POSITIVE)
 
     convex = False
+    levels_off = True
 
     def cost(self, a: Array) -> Array:
         a = jnp.minimum(a, self.gamma * self.weight)
@@ -195,6 +198,7 @@ class SCAD(Penalty):
     gamma: Numeric = parameter(above(1))
 
     convex = False
+    levels_off = True
 
     def cost(self, a: Array) -> Array:
         a = jnp.minimum(a, self.gamma * self.weight)

@@ -17,6 +17,11 @@ from jaxsplit.operators.diagonal import Diagonal
 class Separable(Function):
     """Σ hᵢ(xᵢ), each term smooth except at zero and at its bounds. `step` may be an array."""
 
+    @property
+    def levels_off(self) -> bool:
+        """Whether the terms bend all the way to flat, which gives a fit many saddles."""
+        return False
+
     def entries(self, x: Array) -> Array:
         """The terms hᵢ(xᵢ)."""
         raise NotImplementedError
@@ -172,6 +177,7 @@ class _Restriction(Separable):
         return jnp.less_equal(*self.bounds())
 
     convex = property(lambda self: self._parts()[0].convex)
+    levels_off = property(lambda self: self._parts()[0].levels_off)
 
     def bounds(self) -> tuple[Numeric, Numeric]:
         h, lower, upper = self._parts()

@@ -24,6 +24,7 @@ class AlphaPenalty(Separable):
     applies: Array
 
     convex = property(lambda self: self.base.convex)
+    levels_off = property(lambda self: self.base.levels_off)
 
     @property
     def _h(self) -> Separable:

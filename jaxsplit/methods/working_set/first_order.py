@@ -16,7 +16,8 @@ from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set.model import Model
 
 _ENOUGH = 0.03  # the cut in residual after which fresh columns are worth more than further steps
-_BOLD_SHARE = 1 / 16  # of the curvature, the least that a concave penalty is taken to leave
+# The least share of the curvature that a concave penalty is taken to leave.
+_SAFE_SHARE, _BOLD_SHARE = 1 / 2, 1 / 16
 
 
 class _Carry(NamedTuple):
@@ -46,7 +47,7 @@ class _Line(NamedTuple):
     def safe_length(self) -> Array:
         """Up to twice what a concave penalty's tangent allows, which cannot raise the objective."""
         to_wall = (self.limit == 1) & (self.slope + self.stiffness / 2 < 0)
-        return jnp.where(to_wall, 1, jnp.minimum(self.best(1 / 2), self.limit))
+        return jnp.where(to_wall, 1, jnp.minimum(self.best(_SAFE_SHARE), self.limit))
 
     def bold_length(self) -> Array:
         """One that trusts the concavity. It leaves a saddle sooner, but has to be checked."""
@@ -57,6 +58,7 @@ class _Line(NamedTuple):
 def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tuple[Array, Array]:
     """A better x, and the number of steps. Within `spare_steps` it aims for `tol`."""
     g, lengths, per_length = model.g, jnp.sqrt(model.diagonal), lax.rsqrt(model.diagonal)
+    share = _BOLD_SHARE if g.levels_off else _SAFE_SHARE
 
     def least_subgradient(x: Array, gradient: Array) -> Array:
         left, right = g.slopes(x)
@@ -90,7 +92,7 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
         )
         line = _Line(slope, stiffness, softness, -limit)
         length = line.safe_length()
-        if not g.convex:
+        if g.levels_off:
             bold = line.bold_length()
 
             def lowers() -> Array:
@@ -107,10 +109,10 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
             sums=[jnp.where(free, descent, 0) * (bend + curved), descent**2, step**2, unmet]
         )
         # Along dependent columns there is no curvature, and beta would grow without bound.
-        beta = divide(overlap, line.curvature(_BOLD_SHARE))
+        beta = divide(overlap, line.curvature(share))
         beta = jnp.where((length > 0) & (beta > 0) & (beta**2 * stride < 1e6 * residual), beta, 0)
         way = jnp.where(free, beta * step, 0) - descent
-        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(line.best(_BOLD_SHARE), 0.3, 3)), 1e-6, 1e6)
+        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(line.best(share), 0.3, 3)), 1e-6, 1e6)
         busy = (unmet > 0) & (c.steps + 1 < budget)
         return _Carry(x, gradient, way, descent, reach, busy, c.steps + 1)
 

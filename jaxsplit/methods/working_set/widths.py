@@ -66,6 +66,6 @@ def tiers(model: Model, free: Array, lanes: bool) -> list[Tier]:
     if found and isinstance(A, Dense):
         if model.g.convex and rank > _MAX_PIVOT_WIDTH:  # for last rounds, and along a path
             found.insert(0, Tier(rank // 6, dtype, size))
-        elif not model.g.convex and rank in widths:  # saddles take hundreds of steps
+        elif model.g.levels_off and rank in widths:  # saddles take hundreds of steps
             found.insert(-1, Tier(rank * 3 // 5, bulk, free // 2 + 1))
     return [*found, Tier(size, bulk, 0)]
