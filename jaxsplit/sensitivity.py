@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import implicit
-from jaxsplit.core.numerics import positive_or, unless_mapped
+from jaxsplit.core.control import unless_mapped
+from jaxsplit.core.numerics import positive_or
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel

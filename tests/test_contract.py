@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from programs import equations, uses_floats
 from reference import central_difference
 from roster import ROSTER, B
 
@@ -112,3 +113,13 @@ def test_lowers_for_accelerators_in_float32_alone(method, make):
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+def test_no_loop_computes_with_floats_in_its_predicate(method, make):
+    def loss(weight):
+        return js.solve(make(weight, B), method).x.sum()
+
+    program = jax.make_jaxpr(jax.vmap(jax.value_and_grad(loss)))(jnp.array([0.1, 0.2]))
+    loops = [eqn for eqn in equations(program.jaxpr) if eqn.primitive.name == "while"]
+    assert loops
+    assert not [loop for loop in loops if uses_floats(loop.params["cond_jaxpr"].jaxpr)]

@@ -10,6 +10,7 @@ import numpy as np
 # A number, array, nested list or data frame on the way in; a float or JAX array once stored.
 Numeric: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
+PyTree: TypeAlias = Any  # Python's types cannot describe one
 
 
 class Requirement(NamedTuple):

@@ -1,6 +1,6 @@
 """Arithmetic that stays finite, with finite derivatives, at zero and at extreme scales."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -91,43 +91,7 @@ def conjugate(x: T) -> T:
     return jax.tree.map(jnp.conj, x)
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def next_momentum(alpha: Array) -> tuple[Array, Array]:
     """Nesterov's sequence: the next α, and the extrapolation weight θ = (α − 1)/α⁺."""
     following = (1 + jnp.sqrt(1 + 4 * alpha**2)) / 2
     return following, (alpha - 1) / following
-
-
-@jax.custom_batching.custom_vmap
-def in_any_lane(flag: Array) -> Array:
-    """`flag`; under vmap, one flag for all lanes that says whether any has it."""
-    return flag
-
-
-@in_any_lane.def_vmap
-def _(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(flags)), False
-
-
-def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if wanted. Under vmap it is skipped when no lane wants it.
-
-    A plain `lax.cond` would always run there, on a copy of its matrices for each lane.
-    """
-    return select(wanted, lax.cond(in_any_lane(wanted), compute, lambda: otherwise), otherwise)
-
-
-def unless_mapped(single: Callable[..., T], lane: Callable[..., T]) -> Callable[..., T]:
-    """A function that is `single` when called plainly and `lane` under vmap."""
-    chosen = jax.custom_batching.custom_vmap(single)
-
-    @chosen.def_vmap
-    def _(size: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-        result = jax.vmap(lane, in_axes=axes, axis_size=size)(*args)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return chosen

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.control import select
 from jaxsplit.core.inputs import NONNEGATIVE, as_floats, check_count, is_traced
-from jaxsplit.core.numerics import positive_or, real_scalar, select
+from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness
 from jaxsplit.drivers.placement import with_automatic_axes

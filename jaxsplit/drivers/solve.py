@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.closures import as_closure
+from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import check_count, is_traced
 from jaxsplit.core.pytree import Node, cast
 from jaxsplit.drivers import harness, progress
@@ -115,7 +116,7 @@ def run_to_end(
             carry = step(carry)
         else:
             until = jnp.minimum(carry.steps + method.check_every * _stretch(carry, tol), max_steps)
-            carry = lax.while_loop(lambda c: (c.steps < until) & ~c.state.inner_failed, step, carry)
+            carry = repeat(step, carry, while_=lambda c: (c.steps < until) & ~c.state.inner_failed)
         carry = check(carry, previous)
         if show_progress:
             progress.show(
@@ -128,7 +129,7 @@ def run_to_end(
 
     history = None if history_length is None else _blank(run, state, history_length)
     carry = check(_Carry(state, jnp.int32(0), jnp.zeros(()), jnp.int32(0), history), None)
-    state, steps, residual, status, history = lax.while_loop(unfinished, steps_then_check, carry)
+    state, steps, residual, status, history = repeat(steps_then_check, carry, while_=unfinished)
     if stop is not None:
         residual = run.residual(state)
     if show_progress:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above
-from jaxsplit.core.numerics import direction, divide, run_if, sqrt
+from jaxsplit.core.numerics import direction, divide, sqrt
 from jaxsplit.core.pytree import parameter
 from jaxsplit.functions.separable import Separable
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import add_scaled, conjugate, divide, epsilon, inner, norm, scale
 
 Map = Callable[[Any], Any]
@@ -51,7 +52,7 @@ def cg(apply: Map, rhs: Array, tolerance: Any, precondition: Map = lambda r: r) 
     def iterate(r: Array) -> tuple[Array, Array]:
         z = precondition(r)
         start = jnp.zeros_like(r), r, z, inner(r, z), jnp.int32(0)
-        x, *_, steps = lax.while_loop(unfinished, advance, start)
+        x, *_, steps = repeat(advance, start, while_=unfinished)
         return x, steps
 
     return _on_unit_rhs(iterate, apply, rhs)
@@ -81,7 +82,7 @@ def cgls(apply: Map, rhs: Any, tolerance: float) -> Outcome:
     def iterate(r: Any) -> tuple[Any, Array]:
         s = adjoint(r)
         start = scale(0, r), r, s, inner(s, s), jnp.int32(0)
-        x, *_, steps = lax.while_loop(unfinished, advance, start)
+        x, *_, steps = repeat(advance, start, while_=unfinished)
         return x, steps
 
     return _on_unit_rhs(iterate, apply, rhs)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Numeric, Requirement, check_count
-from jaxsplit.core.numerics import divide, epsilon, norm, run_if
+from jaxsplit.core.numerics import divide, epsilon, norm
 from jaxsplit.core.pytree import parameter, static
 from jaxsplit.methods import anderson
 from jaxsplit.methods.base import after

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit import sensitivity
+from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar, select
+from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear.systems import Solved, inner_reduction
@@ -51,8 +52,8 @@ def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: 
         safe = (bend <= caution * L * inner(move, move) + rounding) & jnp.isfinite(f(point + move))
         return ~safe & (tries < _MAX_BACKTRACKS)
 
-    start = jnp.maximum(0.9 * lax.stop_gradient(momentum.caution), 1e-12), jnp.int32(0)
-    caution, _ = lax.while_loop(too_bold, lambda c: (2 * c[0], c[1] + 1), start)
+    start = jnp.maximum(0.9 * lax.stop_gradient(momentum.caution), 1e-12) / 2, jnp.int32(-1)
+    caution, _ = repeat(lambda c: (2 * c[0], c[1] + 1), start, while_=too_bold, at_least_once=True)
     return momentum._replace(caution=caution)
 
 
@@ -91,7 +92,7 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
         # Rounding can keep the target out of reach, so a residual that has stopped falling ends it.
         patience = jnp.where(now.residual <= target(now, 1000), 10, 500) + now.best_step // 2
         hopeful = (now.steps < goal.max_steps) & (now.steps - now.best_step < patience)
-        return (now.steps == 0) | (now.residual > target(now, 1)) & hopeful
+        return (now.residual > target(now, 1)) & hopeful
 
     def body(now: _Progress) -> _Progress:
         x, memory, residual = advance(now.x, now.memory, now.steps)
@@ -101,7 +102,7 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
 
     unknown = real_scalar(jnp.inf, guess)
     start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0), jnp.int32(0))
-    end = lax.while_loop(unfinished, body, start)
+    end = repeat(body, start, while_=unfinished, at_least_once=True)
     failed = end.residual > target(end, 1000)
     if goal.tolerance is None:  # progress is enough: the next outer step carries on from here
         failed &= end.best > 0.9 * end.first
@@ -142,14 +143,14 @@ def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[Any, Any]:
         def overshoots(trial: Any) -> Array:
             _, new_value, new_gradient, tries = trial
             fine = (inner(way, new_gradient) <= 0.9 * descent) & (new_value <= value + slack)
-            return (tries == 0) | ~fine & (tries < _MAX_BACKTRACKS)
+            return ~fine & (tries < _MAX_BACKTRACKS)
 
         def halve(trial: Any) -> Any:
             length = trial[0] / 2
             return length, *evaluate(x + length * way), trial[3] + 1
 
         start = real_scalar(2, x), value, gradient, jnp.int32(0)
-        length, value, gradient, _ = lax.while_loop(overshoots, halve, start)
+        length, value, gradient, _ = repeat(halve, start, while_=overshoots, at_least_once=True)
         return x + length * way, (pairs, value, gradient), norm(gradient)
 
     return (directions.init(guess), *evaluate(guess)), advance

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import divide, epsilon, reduce_together, run_if
+from jaxsplit.core.numerics import divide, epsilon, reduce_together
 from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set.model import Model
 
@@ -118,7 +119,7 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
 
     descent, reach, busy = first * unit, jnp.full_like(size, 0.5), size * unit > rounding
     start = _Carry(model.x, model.gradient, -descent, descent, reach, busy, jnp.int32(0))
-    end = lax.while_loop(lambda c: c.busy, advance, start)
+    end = repeat(advance, start, while_=lambda c: c.busy)
     return g.project(end.x), end.steps
 
 

@@ -1,9 +1,10 @@
 """Moves to and from zero that small steps cannot make under a steep penalty."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsplit.core.numerics import reduce_together, select
+from jaxsplit.core.control import repeat, select
+from jaxsplit.core.numerics import reduce_together
 from jaxsplit.methods.working_set.model import Model
 
 
@@ -27,5 +28,5 @@ def leap(model: Model) -> Model:
 
     # Leaps that each gain may lose together: fall back to ever fewer, down to the best one.
     share = jnp.where(largest > 0, 1 / 16, jnp.inf).astype(x.dtype)
-    _, x, gradient = lax.while_loop(lambda c: c[0] <= 1, attempt, (share, x, model.gradient))
+    _, x, gradient = repeat(attempt, (share, x, model.gradient), while_=lambda c: c[0] <= 1)
     return model._replace(x=x, gradient=gradient)

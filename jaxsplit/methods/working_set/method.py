@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxsplit import sensitivity
 from jaxsplit.core import implicit
-from jaxsplit.core.numerics import divide, epsilon, positive_or, real_scalar, select
+from jaxsplit.core.control import select
+from jaxsplit.core.numerics import divide, epsilon, positive_or, real_scalar
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel

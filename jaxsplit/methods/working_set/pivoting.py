@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
 from jaxsplit.linear.factor import inverse_root
 from jaxsplit.methods.working_set.model import Model
@@ -115,5 +116,5 @@ def solve(model: Model) -> tuple[Array, Array]:
         jnp.asarray(True),
         jnp.int32(0),
     )
-    end = lax.while_loop(lambda c: c.busy, pivot, start)
+    end = repeat(pivot, start, while_=lambda c: c.busy)
     return g.project(end.x), end.steps

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.numerics import in_any_lane, reduce_together, run_if, unless_mapped
+from jaxsplit.core.control import in_any_lane, run_if, unless_mapped
+from jaxsplit.core.numerics import reduce_together
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set import first_order, pivoting, widths
