@@ -16,7 +16,6 @@ from jaxsplit.functions.structured import GroupL1, L2Ball, Nuclear, SeparableSum
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
-from jaxsplit.methods.base import Method
 from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.inexact_alm import InexactALM
 from jaxsplit.methods.linearized import LinearizedADMM
@@ -24,13 +23,17 @@ from jaxsplit.methods.mnorm import MNormADMM
 from jaxsplit.methods.prox_gradient import ProxGradient
 from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.reweighted import ReweightedL1
+from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import MatrixFree, Stack, as_operator
 from jaxsplit.operators.diagonal import Diagonal, Identity
 from jaxsplit.operators.imaging import Convolution, FiniteDifference, SubsampledFourier
-from jaxsplit.problems import AbsConstrained, Composite, EqualityConstrained, TwoBlock
-from jaxsplit.state import State
+from jaxsplit.problems.absolute import AbsConstrained
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.equality import EqualityConstrained
+from jaxsplit.problems.state import State
+from jaxsplit.problems.two_block import TwoBlock
 
 __all__ = [
     "ADMM",

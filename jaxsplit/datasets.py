@@ -1,11 +1,11 @@
 """Synthetic problems."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsplit.core.inputs import check_count
 from jaxsplit.operators.dense import Dense
@@ -17,7 +17,7 @@ def sparse_recovery(
     n: int = 2560,
     nonzeros: int = 80,
     noise: float = 0.01,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> tuple[Array, Array, Array]:
     """A, b and the true x of the experiment in Zeng, Huang and Li (2025).
 
@@ -33,7 +33,9 @@ def sparse_recovery(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _sparse_recovery(key: Array, noise: float, m: int, n: int, nonzeros: int, dtype: Any) -> Any:
+def _sparse_recovery(
+    key: Array, noise: float, m: int, n: int, nonzeros: int, dtype: DTypeLike
+) -> tuple[Array, Array, Array]:
     for_A, for_values, for_positions, for_noise = jax.random.split(key, 4)
     # A row at a time: drawing the whole matrix at once takes several times its memory.
     A = jax.lax.map(lambda k: jax.random.normal(k, (n,), dtype), jax.random.split(for_A, m))

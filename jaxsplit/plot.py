@@ -1,18 +1,17 @@
 """Plots of a solve and of a path. They need the `plot` extra."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxsplit.core.inputs import Input
 from jaxsplit.drivers.solution import Solution
 
 __all__ = ["convergence", "path"]
 
 
 def convergence(
-    solution: Solution, measure: str = "residual", *, ax: Axes | None = None, **style: Any
+    solution: Solution, measure: str = "residual", *, ax: Axes | None = None, **style: Input
 ) -> Axes:
     """One of the history's measures against the step, a line for each lane."""
     if solution.history is None:
@@ -28,7 +27,7 @@ def convergence(
     return ax
 
 
-def path(weights: Any, solutions: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+def path(weights: Input, solutions: Solution, *, ax: Axes | None = None, **style: Input) -> Axes:
     """Each coefficient that is ever nonzero, against the weight."""
     weights, x = np.asarray(weights), np.asarray(solutions.x)
     if weights.ndim != 1 or np.shape(solutions.status) != weights.shape:

@@ -5,15 +5,15 @@ published, so unlike `tol` they depend on the data's scale.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import NONNEGATIVE, Numeric
+from jaxsplit.core.inputs import NONNEGATIVE
 from jaxsplit.core.numerics import norm
-from jaxsplit.core.pytree import Node, parameter
-from jaxsplit.state import State
+from jaxsplit.core.pytree import Given, Node, parameter
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.state import State
 
 
 class SmallChange(Node):
@@ -22,9 +22,9 @@ class SmallChange(Node):
     As in the paper, y is taken after extrapolation.
     """
 
-    threshold: Numeric = parameter(NONNEGATIVE, default=1e-5, scalar=True)
+    threshold: Given[Array] = parameter(NONNEGATIVE, default=1e-5, scalar=True)
 
-    def __call__(self, problem: Any, previous: State, state: State) -> Array:
+    def __call__(self, problem: Problem, previous: State, state: State) -> Array:
         y = state.y_ahead
         first, *others = problem.terms(state.x, y)
         # Early on, thresholding can hold y at zero for several steps.
@@ -38,11 +38,11 @@ class Boyd(Node):
     `rho` is the method's.
     """
 
-    rho: Numeric = parameter(NONNEGATIVE, scalar=True)
-    absolute: Numeric = parameter(NONNEGATIVE, default=1e-4, scalar=True)
-    relative: Numeric = parameter(NONNEGATIVE, default=1e-2, scalar=True)
+    rho: Given[Array] = parameter(NONNEGATIVE, scalar=True)
+    absolute: Given[Array] = parameter(NONNEGATIVE, default=1e-4, scalar=True)
+    relative: Given[Array] = parameter(NONNEGATIVE, default=1e-2, scalar=True)
 
-    def __call__(self, problem: Any, previous: State, state: State) -> Array:
+    def __call__(self, problem: Problem, previous: State, state: State) -> Array:
         p = problem.split()
         terms = p.terms(state.x, state.y)
         size = jnp.max(jnp.stack([norm(term) for term in terms]))

@@ -1,10 +1,9 @@
 """Every choice that depends on the hardware."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 # GPUs and TPUs multiply below float32 by default, which no residual of ours would survive.
 PRECISION = jax.lax.Precision.HIGHEST
@@ -15,10 +14,23 @@ MAX_FACTORED_SIDE = 8192
 # Up to this many entries a product costs less than launching it, so shortcuts do not pay.
 SMALL_MATRIX = 1 << 15
 
+# Fewer columns than this are multiplied no faster, so they are not gathered.
+FEWEST_GATHERED = 32
+
+# Rows added in one turn of a loop down a matrix: enough to hide the loop's own cost.
+ROWS_AT_ONCE = 8
+
+# On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
+SWEPT_UP_TO = 64
+
+# Beyond this many constraints, passes over them are what a step costs: a check takes several
+# steps' time, and Anderson's memory costs more than it saves.
+MEMORY_BOUND_SIZE = 1 << 16
+
 _CPU_ALIGNMENT = 64  # bytes; the CPU backend adopts host memory so aligned, without a copy
 
 
-def bulk_dtype(dtype: Any, entries: int) -> Any:
+def bulk_dtype(dtype: DTypeLike, entries: int) -> DTypeLike:
     """The dtype for products whose errors a later full-precision pass corrects."""
     return dtype if entries <= SMALL_MATRIX else jnp.float32
 
@@ -28,7 +40,7 @@ def sums_columns_by_rows() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def device_copy(array: Any) -> jax.Array:
+def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
     """Host data as a JAX array that later writes to the original do not reach.
 
     For a large matrix `jnp.asarray` would hold two copies at once, and take far longer.

@@ -2,28 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import conjugate, max_abs
 
 Z = TypeVar("Z")
-Map = Callable[[Any], Any]
+Map = Callable[[PyTree], PyTree]
 
 
 class Equations(NamedTuple):
     """Equations that hold at the solution z, and a way to solve with their Jacobian in z."""
 
-    residual: Callable[[Any, Any], Any]  # (params, z) -> an array or pytree shaped like z
-    invert: Callable[[Map, Any], tuple[Any, Array]]  # (Jacobian or its adjoint, rhs) -> (dz, ok)
-    units: Any = None  # typical sizes of z's leaves, where they differ
+    residual: Callable[[PyTree, PyTree], PyTree]  # (params, z) -> an array or pytree shaped like z
+    invert: Callable[
+        [Map, PyTree], tuple[PyTree, Array]
+    ]  # (Jacobian or its adjoint, rhs) -> (dz, ok)
+    units: PyTree = None  # typical sizes of z's leaves, where they differ
 
 
-def root(equations: Callable[[Any, Z], Equations], params: Any, z: Z, trusted: Any = True) -> Z:
+def root(
+    equations: Callable[[PyTree, Z], Equations], params: PyTree, z: Z, trusted: Array | bool = True
+) -> Z:
     """`z` itself, differentiable in `params` in any mode and to any order.
 
     `equations(params, z)` runs only if a derivative is asked for, and may not close over
@@ -32,31 +37,33 @@ def root(equations: Callable[[Any, Z], Equations], params: Any, z: Z, trusted: A
     return _root(equations, params, lax.stop_gradient(z), jnp.asarray(trusted))
 
 
-def same_as(compute: Callable[[Any], Z], params: Any, value: Z) -> Z:
+def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
     """`value`, with the derivative of `compute(params)`."""
     equations = Equations(lambda p, z: z - compute(p), lambda _, rhs: (rhs, jnp.asarray(True)))
     return root(lambda *_: equations, params, value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(equations: Any, params: Any, z: Any, trusted: Array) -> Any:
+def _root(equations: Callable[..., Equations], params: PyTree, z: PyTree, trusted: Array) -> PyTree:
     return z
 
 
-def _root_jvp(equations: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _root_jvp(
+    equations: Callable[..., Equations], primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     params, z, trusted = primals
     residual, invert, units = equations(*lax.stop_gradient((params, z)))
     z = _root(equations, params, z, trusted)
 
-    def in_units(dz: Any) -> Any:
+    def in_units(dz: PyTree) -> PyTree:
         return dz if units is None else jax.tree.map(jnp.multiply, units, dz)
 
-    def solve(jacobian: Map, rhs: Any) -> Any:
+    def solve(jacobian: Map, rhs: PyTree) -> PyTree:
         dz, ok = invert(jacobian, rhs)
         usable = (ok & trusted) | (max_abs(rhs) == 0)
         return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), dz)
 
-    def solve_transposed(transpose: Map, rhs: Any) -> Any:
+    def solve_transposed(transpose: Map, rhs: PyTree) -> PyTree:
         return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
 
     push = _partial_jvp(lambda p: residual(p, z), params, tangents[0])
@@ -71,7 +78,7 @@ def _root_jvp(equations: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _partial_jvp(fn: Map, params: Any, tangents: Any) -> Any:
+def _partial_jvp(fn: Map, params: PyTree, tangents: PyTree) -> PyTree:
     """Differentiate in the perturbed leaves alone: a zero tangent for A would be as large as A."""
     leaves, structure = jax.tree.flatten(params)
     directions = jax.tree.leaves(tangents)
@@ -81,7 +88,7 @@ def _partial_jvp(fn: Map, params: Any, tangents: Any) -> Any:
         if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
     }
 
-    def of_moving(values: dict[int, Any]) -> Any:
+    def of_moving(values: dict[int, PyTree]) -> PyTree:
         return fn(
             jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
         )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A number, array, nested list or data frame on the way in; a float or JAX array once stored.
-Numeric: TypeAlias = Any
+Input: TypeAlias = Any  # not yet converted: a number, array, nested list, data frame or the like
+Numeric: TypeAlias = jax.Array | float
 Shape: TypeAlias = tuple[int, ...]
 PyTree: TypeAlias = Any  # Python's types cannot describe one
 
@@ -17,7 +17,7 @@ class Requirement(NamedTuple):
     """An entrywise test that works on NumPy arrays and on tracers, and the words for it."""
 
     wording: str
-    holds: Callable[[Any], Any]
+    holds: Callable[[Input], Input]
 
 
 def above(bound: float) -> Requirement:
@@ -30,11 +30,11 @@ NONNEGATIVE = Requirement("finite and non-negative", lambda v: (v >= 0) & (v < n
 POSITIVE = Requirement("finite and positive", lambda v: (v > 0) & (v < np.inf))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: Input, name: str) -> jax.Array:
     """A floating-point array; host data stays on the host, where it is cheap to check."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
@@ -47,7 +47,7 @@ def as_floats(value: Any, name: str) -> Any:
     return value.astype(np.float32) if value.dtype.itemsize < 4 else value
 
 
-def _host_array(value: Any, name: str) -> np.ndarray:
+def _host_array(value: Input, name: str) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or drop their rows")
     if hasattr(value, "tocoo"):
@@ -69,14 +69,14 @@ def _host_array(value: Any, name: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def as_shape(shape: Any, name: str) -> Shape:
+def as_shape(shape: Input, name: str) -> Shape:
     sides = tuple(np.atleast_1d(shape).tolist())
     if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
         raise ValueError(f"{name} must be a tuple of positive integers, got {shape!r}")
     return sides
 
 
-def check_count(value: Any, name: str, least: int) -> None:
+def check_count(value: Input, name: str, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a Python integer, got {value!r}")
     if value < least:

@@ -1,51 +1,54 @@
 """Arithmetic that stays finite, with finite derivatives, at zero and at extreme scales."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsplit.core.inputs import Numeric, PyTree
 
 T = TypeVar("T")
 
 
-def epsilon(x: Any) -> float:
+def epsilon(x: ArrayLike) -> float:
     return float(jnp.finfo(jnp.result_type(x)).eps)
 
 
-def real_scalar(value: Any, like: Array) -> Array:
+def real_scalar(value: ArrayLike, like: Array) -> Array:
     return lax.convert_element_type(value, jnp.finfo(like.dtype).dtype)
 
 
-def squared_abs(x: Array) -> Array:
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+def squared_abs(x: Numeric) -> Array:
+    return jnp.asarray(x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x)
 
 
 def squared_norm(x: Array) -> Array:
     return jnp.sum(squared_abs(x))
 
 
-def inner(x: Any, y: Any) -> Array:
+def inner(x: PyTree, y: PyTree) -> Array:
     """The real inner product of two arrays or pytrees; complex numbers count as pairs."""
     pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
     first, *others = (jnp.sum((a.conj() * b).real) for a, b in pairs)
     return sum(others, first)
 
 
-def max_abs(x: Any) -> Array:
+def max_abs(x: PyTree) -> Array:
     first, *others = (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(x))
     return jnp.max(jnp.stack([first, *others])) if others else first
 
 
-def reduce_together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> Any:
+def reduce_together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
     """The sums, then the maxima, of arrays of one shape, in a single pass.
 
     On short vectors the number of kernels, not the arithmetic, sets the run and compile time.
     """
 
-    def combine(a: Any, b: Any) -> Any:
+    def combine(a: list[Array], b: list[Array]) -> list[Array]:
         return [(lax.add if i < len(sums) else lax.max)(a[i], b[i]) for i in range(len(a))]
 
     starts = [np.zeros((), s.dtype) for s in sums] + [np.full((), -np.inf, m.dtype) for m in maxima]
@@ -58,19 +61,19 @@ def sqrt(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def divide(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+def divide(top: Numeric, bottom: Numeric, otherwise: Numeric = 0) -> Array:
     """top / bottom, or `otherwise` where bottom is 0."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
 
 
-def norm(x: Any) -> Array:
+def norm(x: PyTree) -> Array:
     """The 2-norm, scaled first so that float32 squares neither overflow nor vanish."""
     largest = lax.stop_gradient(max_abs(x))
     scaled = scale(divide(1, largest), x)
     return largest * sqrt(inner(scaled, scaled))
 
 
-def positive_or(value: Any, fallback: Any) -> Array:
+def positive_or(value: Numeric, fallback: Numeric) -> Array:
     return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
 
 
@@ -79,11 +82,11 @@ def direction(x: Array) -> Array:
     return divide(x, jnp.abs(x)) if jnp.iscomplexobj(x) else jnp.sign(x)
 
 
-def scale(factor: Any, x: T) -> T:
+def scale(factor: Numeric, x: T) -> T:
     return jax.tree.map(lambda leaf: factor * leaf, x)
 
 
-def add_scaled(x: T, factor: Any, y: T) -> T:
+def add_scaled(x: T, factor: Numeric, y: T) -> T:
     return jax.tree.map(lambda a, b: a + factor * b, x, y)
 
 

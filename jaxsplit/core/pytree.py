@@ -2,45 +2,65 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar, dataclass_transform
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Generic, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxsplit.core.backend import device_copy
-from jaxsplit.core.inputs import FINITE, Requirement, as_floats, is_traced
+from jaxsplit.core.inputs import FINITE, Input, PyTree, Requirement, as_floats, is_traced
 
 T = TypeVar("T")
-_REQUIRED: Any = dataclasses.MISSING
+Changes: TypeAlias = dict[str, object]
+_REQUIRED: Input = dataclasses.MISSING
 
 # Larger data is scanned for NaN only after a solve has met one: a pass over a big matrix
 # would be a noticeable share of a fast solve, and a transfer from an accelerator.
 _SCANNED_AT_ONCE = 1 << 16
 
 
-def static(*, default: Any = _REQUIRED) -> Any:
+class Given(Generic[T]):
+    """The annotation of a field that takes any input and stores it as a T."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, node: object, owner: object) -> T: ...
+
+        def __set__(self, node: object, value: Input) -> None: ...
+
+
+def plain(*, default: Input) -> Input:
+    """A field whose default only stands in until a method or driver sets it."""
+    return dataclasses.field(default=default)
+
+
+def static(*, default: Input = _REQUIRED) -> Input:
     """Declare a field that is a shape or a mode: not a leaf, and changing it recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def parameter(require: Requirement, *, default: Any = _REQUIRED, scalar: bool = False) -> Any:
+def parameter(require: Requirement, *, default: Input = _REQUIRED, scalar: bool = False) -> Input:
     """A real number or array that takes on the precision of the problem's data."""
     return dataclasses.field(default=default, metadata={"require": require, "scalar": scalar})
 
 
-def data(require: Requirement = FINITE, *, default: Any = _REQUIRED) -> Any:
+def data(require: Requirement = FINITE, *, default: Input = _REQUIRED) -> Input:
     """An array that helps to set the problem's dtype."""
     return dataclasses.field(default=default, metadata={"require": require, "data": True})
 
 
-def converted(convert: Callable[[Any, str], Any], *, default: Any = _REQUIRED) -> Any:
+def converted(convert: Callable[[Input, str], object], *, default: Input = _REQUIRED) -> Input:
     """A field passed through `convert(value, name)`."""
     return dataclasses.field(default=default, metadata={"convert": convert})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, parameter, data, converted))
+@dataclass_transform(
+    frozen_default=True,
+    field_specifiers=(dataclasses.field, plain, static, parameter, data, converted),
+)
 class Node:
     """Subclasses become frozen dataclasses and pytrees.
 
@@ -49,19 +69,20 @@ class Node:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fixed = [f.name for f in fields(cls) if f.metadata.get("static")]
         leaves = [f.name for f in fields(cls) if f.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            return [vars(node)[n] for n in leaves], tuple(vars(node)[n] for n in fixed)
+        def flatten(node: Node) -> tuple[list[PyTree], tuple[Hashable, ...]]:
+            return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
 
-        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: Node) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, modes = flatten(node)
             return list(zip(keys, children, strict=True)), modes
 
-        def unflatten(modes: Any, children: Any) -> Any:
+        def unflatten(modes: tuple[Hashable, ...], children: Iterable[PyTree]) -> Node:
             node = object.__new__(cls)
             vars(node).update(zip(fixed + leaves, (*modes, *children), strict=True))
             return node
@@ -80,33 +101,33 @@ class Node:
                 vars(self)[field.name] = _stored(value, name, field)
         vars(self).update(self.check() or {})
 
-    def check(self) -> dict[str, Any] | None:
+    def check(self) -> Changes | None:
         """Raise if the fields do not fit together; return any that need a tidier form."""
         return None
 
-    def holds(self) -> Any:
+    def holds(self) -> jax.Array | bool:
         """Whether the conditions that `check` can test only on concrete values are met."""
         return True
 
-    def precomputed(self) -> Any:
+    def precomputed(self) -> "Node":
         """An equivalent node with the work done that a loop should not repeat."""
         return self
 
-    def opened(self, like: jax.Array) -> Any:
+    def opened(self, like: jax.Array) -> "Node":
         """The node with the tracers that its plain functions close over turned into leaves."""
         return self
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
 
-def fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(cls)
+def fields(cls: type[Node]) -> tuple[dataclasses.Field[object], ...]:
+    return dataclasses.fields(cls)  # type: ignore[arg-type]
 
 
-def _stored(value: Any, name: str, field: dataclasses.Field[Any]) -> Any:
+def _stored(value: Input, name: str, field: dataclasses.Field[object]) -> Input:
     array, is_data = as_floats(value, name), field.metadata.get("data")
     if field.metadata.get("scalar") and array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}; sweep with jax.vmap")
@@ -120,7 +141,7 @@ def _stored(value: Any, name: str, field: dataclasses.Field[Any]) -> Any:
     return array.item() if array.ndim == 0 else device_copy(array)
 
 
-def require(value: Any, name: str, requirement: Requirement) -> None:
+def require(value: Input, name: str, requirement: Requirement) -> None:
     """Raise unless a concrete value meets the requirement."""
     if not getattr(value, "is_fully_addressable", True):
         met = bool(jnp.all(requirement.holds(value)))
@@ -131,7 +152,7 @@ def require(value: Any, name: str, requirement: Requirement) -> None:
         raise ValueError(f"{name} must be {requirement.wording}{got}")
 
 
-def nodes(tree: Any) -> Iterator[Node]:
+def nodes(tree: PyTree) -> Iterator[Node]:
     """Every node of a pytree, parents first."""
     for node in jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, Node)):
         if isinstance(node, Node):
@@ -139,10 +160,10 @@ def nodes(tree: Any) -> Iterator[Node]:
             yield from nodes([v for k, v in vars(node).items() if k in _children(type(node))])
 
 
-def map_nodes(change: Callable[[Node], Any], tree: T) -> T:
+def map_nodes(change: Callable[[Node], Node], tree: T) -> T:
     """Apply `change` to every node of a pytree, children first."""
 
-    def visit(item: Any) -> Any:
+    def visit(item: PyTree) -> PyTree:
         if not isinstance(item, Node):
             return item
         children = {name: getattr(item, name) for name in _children(type(item))}
@@ -151,11 +172,11 @@ def map_nodes(change: Callable[[Node], Any], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
-def _children(cls: Any) -> tuple[str, ...]:
+def _children(cls: type[Node]) -> tuple[str, ...]:
     return tuple(f.name for f in fields(cls) if not {"static", "require"} & f.metadata.keys())
 
 
-def _numbers(tree: Any) -> Iterator[tuple[str, Any, Any]]:
+def _numbers(tree: PyTree) -> Iterator[tuple[str, jax.Array, Mapping[str, Input]]]:
     for node in nodes(tree):
         for field in fields(type(node)):
             value = getattr(node, field.name)
@@ -163,7 +184,7 @@ def _numbers(tree: Any) -> Iterator[tuple[str, Any, Any]]:
                 yield f"{type(node).__name__}: {field.name}", value, field.metadata
 
 
-def raise_on_bad_values(tree: Any) -> None:
+def raise_on_bad_values(tree: PyTree) -> None:
     """The checks of construction again, on concrete values of any size."""
     for name, value, metadata in _numbers(tree):
         require(value, name, metadata["require"])
@@ -171,7 +192,7 @@ def raise_on_bad_values(tree: Any) -> None:
         node.check()
 
 
-def parameters_valid(tree: Any) -> jax.Array:
+def parameters_valid(tree: PyTree) -> jax.Array:
     """The checks of construction under a trace. NaN in data shows in the residual instead."""
     met = [
         metadata["require"].holds(value)
@@ -182,15 +203,15 @@ def parameters_valid(tree: Any) -> jax.Array:
     return jnp.all(jnp.array([jnp.all(each) for each in met]))
 
 
-def data_arrays(tree: Any) -> list[Any]:
+def data_arrays(tree: PyTree) -> list[jax.Array]:
     return [v for _, v, metadata in _numbers(tree) if metadata.get("data") and np.ndim(v)]
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every floating-point leaf the precision of `dtype`; real leaves stay real."""
     real = jnp.finfo(dtype).dtype
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: jax.Array) -> jax.Array:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             return leaf
         wanted = jnp.promote_types(real, jnp.complex64) if jnp.iscomplexobj(leaf) else real

@@ -3,33 +3,38 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.inputs import FINITE, NONNEGATIVE, as_floats, is_traced
+from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, PyTree, as_floats, is_traced
 from jaxsplit.core.numerics import epsilon, max_abs
 from jaxsplit.core.pytree import cast, map_nodes, parameters_valid, raise_on_bad_values, require
+from jaxsplit.drivers.default import default_method
 from jaxsplit.drivers.placement import placed
 from jaxsplit.drivers.solution import Solution, Status
-from jaxsplit.methods.base import Method
-from jaxsplit.methods.default import default_method
-from jaxsplit.problems import Problem
-from jaxsplit.state import Evaluated, State
+from jaxsplit.methods.shared.method import Method
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.state import Evaluated, State
+
+P = TypeVar("P", bound=Problem)
+Conditions: TypeAlias = dict[str, Array]  # whether each holds, by the message for when it does not
 
 
 class ConvergenceWarning(UserWarning):
     """A solve outside jit and vmap ended without converging."""
 
 
-def default_tol(like: Any) -> float:
+def default_tol(like: Array) -> float:
     return 1e-5 if epsilon(like) > 1e-10 else 1e-7
 
 
-def checked_inputs(problem: Any, method: Any, start: Any, tol: Any) -> tuple[Any, Any, Any]:
+def checked_inputs(
+    problem: P, method: Input, start: Input, tol: Input
+) -> tuple[P, State | None, Numeric | None]:
     """The problem, start and tol as a compiled program takes them. Runs outside jit."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Composite or the like, got {type(problem).__name__}")
@@ -58,13 +63,13 @@ def checked_inputs(problem: Any, method: Any, start: Any, tol: Any) -> tuple[Any
 class Run(NamedTuple):
     """A problem and a method in one dtype, with the constants of their iteration."""
 
-    problem: Any
-    method: Any
-    setup: Any
+    problem: Problem
+    method: Method
+    setup: PyTree
     residual: Callable[[State], Array]
-    conditions: dict[str, Array]
+    conditions: Conditions
     valid: Array
-    tol: Any = None
+    tol: Numeric | None = None
 
     def advance(self, state: State) -> State:
         """One step. Constants stay out of the state, where vmap would copy them for each lane."""
@@ -79,17 +84,17 @@ class Run(NamedTuple):
         measures = {"objective": self.objective(state), "residual": self.residual(state)}
         return measures | self.method.record(state.replace(setup=self.setup))
 
-    def status(self, state: State, residual: Array, done: Array) -> Array:
+    def status(self, state: State, residual: Array, done: Array | bool) -> Array:
         finite = ~jnp.isnan(residual) & jnp.isfinite(max_abs((state.x, state.y, state.dual)))
         status = jnp.where(state.inner_failed, Status.INNER_SOLVE_FAILED, Status.STEP_LIMIT)
         status = jnp.where(finite, jnp.where(done, Status.CONVERGED, status), Status.NON_FINITE)
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
 
 
-def prepared(problem: Problem, method: Any, start: State | None) -> tuple[Problem, Method, State]:
+def prepared(problem: P, method: Method | None, start: State | None) -> tuple[P, Method, State]:
     """Everything in the data's dtype, with the default method if there is none."""
     dtype = jax.eval_shape(Problem.starting_point, problem, start).x.dtype
-    problem = cast(problem, dtype)
+    problem = cast(problem, dtype).summarized()
     point = start if isinstance(start, Evaluated) else problem.starting_point(start)
     method = cast(default_method(problem, point) if method is None else method, dtype)
     return problem, method, point
@@ -115,8 +120,8 @@ def begin(problem: Problem, method: Method, point: State, start: State | None) -
     return run, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def _alike(first: Any, second: Any) -> bool:
-    def signature(tree: Any) -> Any:
+def _alike(first: PyTree, second: PyTree) -> bool:
+    def signature(tree: PyTree) -> object:
         leaves, structure = jax.tree.flatten(tree)
         return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
@@ -124,7 +129,7 @@ def _alike(first: Any, second: Any) -> bool:
 
 
 def report(
-    solution: Solution, conditions: dict[str, Any], inputs: Any, tol: Any, warn: bool
+    solution: Solution, conditions: Conditions, inputs: PyTree, tol: Numeric | None, warn: bool
 ) -> None:
     """Outside a trace, raise for bad input and warn of a solve that did not converge."""
     precision = ""

@@ -1,35 +1,35 @@
 """Warm-started solves along a sequence of penalty weights."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.control import select
-from jaxsplit.core.inputs import NONNEGATIVE, as_floats, check_count, is_traced
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, as_floats, check_count, is_traced
 from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness
 from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, run_to_end
+from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
-from jaxsplit.methods.base import Method
-from jaxsplit.problems import Composite, Problem
-from jaxsplit.starting import check_fit
-from jaxsplit.state import Evaluated, State
+from jaxsplit.methods.shared.method import Method
+from jaxsplit.problems.base import Problem, TwoFunctions
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.starting import check_fit
+from jaxsplit.problems.state import State
 
 
 def path(
     problem: Problem,
-    weights: Any,
+    weights: Input,
     method: Method | None = None,
     *,
-    tol: Any = None,
+    tol: Numeric | None = None,
     max_steps: int = MAX_STEPS,
-    start: Any = None,
+    start: Input = None,
 ) -> Solution:
     """Solve with g's weight set to each of `weights` in turn, starting from the last solution.
 
@@ -39,7 +39,7 @@ def path(
     [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5], [1.0, 0.0, 1.0]]
     """
     problem, start, tol = harness.checked_inputs(problem, method, start, tol)
-    if not hasattr(problem, "g"):
+    if not isinstance(problem, TwoFunctions):
         raise TypeError(f"path varies the weight of g, and {type(problem).__name__} has no g")
     if not is_traced(max_steps):
         check_count(max_steps, "max_steps", 0)
@@ -56,21 +56,24 @@ def path(
 
 
 @jax.jit
-def _path(problem: Any, weights: Array, method: Any, start: Any, tol: Any, max_steps: Any) -> Any:
+def _path(
+    problem: TwoFunctions,
+    weights: Array,
+    method: Method | None,
+    start: State | None,
+    tol: Numeric | None,
+    max_steps: int,
+) -> tuple[Solution, harness.Conditions]:
     problem, method, point = harness.prepared(problem, method, start)
-    check_fit(problem.g.with_weight(weights[0]), point.y.shape, "g", "f")
-    problem = problem.replace(f=problem.f.summarized())
+    check_fit(traits.with_weight(problem.g, weights[0]), point.y.shape, "g", "f")
 
-    def start_from(end: State, dual: Array) -> State:
-        if not (isinstance(problem, Composite) and problem.has_gradient):
-            return State(end.x, end.y, dual)
-        # Where the method has no use for these, the compiler drops them.
-        value = problem.f(end.y) if end.value is None else end.value
-        gradient = problem.f.gradient(end.y) if end.gradient is None else end.gradient
-        return Evaluated(end.x, end.y, dual, value=value, gradient=gradient)
+    def start_from(end: State, cold: bool = False) -> State:
+        if isinstance(problem, Composite) and problem.has_gradient:
+            return problem.evaluated(end, cold)  # the compiler drops what the method does not use
+        return State(end.x, end.y, end.dual)
 
-    def solve_at(point: State, weight: Array) -> tuple[State, Any]:
-        weighted = problem.replace(g=problem.g.with_weight(weight))
+    def solve_at(point: State, weight: Array) -> tuple[State, tuple[Solution, harness.Conditions]]:
+        weighted = problem.replace(g=traits.with_weight(problem.g, weight))
         solution, conditions = run_to_end(
             weighted, method, point, tol, max_steps, None, None, False
         )
@@ -79,9 +82,9 @@ def _path(problem: Any, weights: Array, method: Any, start: Any, tol: Any, max_s
         # Under a nonconvex g the last solution may be stationary, yet no longer the best nearby.
         # An unsettled multiplier makes the method take a step.
         dual = end.dual if problem.g.convex else 0.9 * end.dual
-        return select(usable, start_from(end, dual), point), (solution, conditions)
+        return select(usable, start_from(end.replace(dual=dual)), point), (solution, conditions)
 
-    first = jax.tree.map(jnp.asarray, lax.stop_gradient(start_from(point, point.dual)))
+    first = jax.tree.map(jnp.asarray, lax.stop_gradient(start_from(point, cold=start is None)))
     return lax.scan(solve_at, first, cast(weights, point.x.dtype))[1]
 
 
@@ -99,12 +102,12 @@ def max_weight(problem: Composite) -> Array:
 
 
 @jax.jit
-def _max_weight(problem: Any) -> Array:
+def _max_weight(problem: Composite) -> Array:
     problem, _, point = harness.prepared(lax.stop_gradient(problem), None, None)
     f, g, zero = problem.f, problem.g, jnp.zeros_like(point.x)
     gradient, step = f.gradient(zero), real_scalar(1, zero)
     if not g.convex:
-        diagonal = f.hessian_diagonal() if isinstance(f, LinearModel) else None
+        diagonal = traits.hessian_diagonal(f) if isinstance(f, LinearModel) else None
         if diagonal is None or not isinstance(g, Separable):
             step = 1 / positive_or(f.lipschitz(zero), 1)
         else:
@@ -113,7 +116,7 @@ def _max_weight(problem: Any) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
-        is_zero = jnp.all(g.with_weight(middle).prox(-step * gradient, step) == 0)
+        is_zero = jnp.all(traits.with_weight(g, middle).prox(-step * gradient, step) == 0)
         return select(is_zero, (low, middle), (middle, high))
 
     bracket = real_scalar(1e-30, zero), real_scalar(1e30, zero)

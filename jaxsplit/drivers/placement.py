@@ -1,19 +1,19 @@
 """Notice data that is spread over devices."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
-from jaxsplit.core.inputs import is_traced
+from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.pytree import Node, map_nodes
 from jaxsplit.operators.dense import Dense
 
 T = TypeVar("T")
 
 
-def _mesh(leaf: Any) -> Any:
+def _mesh(leaf: PyTree) -> Mesh | AbstractMesh | None:
     if not isinstance(leaf, jax.Array):
         return None
     sharding = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
@@ -21,14 +21,14 @@ def _mesh(leaf: Any) -> Any:
     return mesh if mesh is not None and mesh.size > 1 else None
 
 
-def with_automatic_axes(program: Callable[..., T], *args: Any) -> T:
+def with_automatic_axes(program: Callable[..., T], *args: PyTree) -> T:
     """`program(*args)`, leaving it to the compiler to place communication on any mesh."""
     meshes = (_mesh(leaf) for leaf in jax.tree.leaves(args))
     mesh = next((m for m in meshes if m is not None and AxisType.Explicit in m.axis_types), None)
     if mesh is None:
         return program(*args)
     automatic = jax.sharding.auto_axes(program, out_sharding=PartitionSpec())
-    if is_traced(args):
+    if is_traced(args) or isinstance(mesh, AbstractMesh):
         with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
             return automatic(*args)
     with jax.set_mesh(mesh):
@@ -42,7 +42,7 @@ def _marked(node: Node) -> Node:
     return node.replace(sharded=is_traced(node.A) or not node.A.sharding.is_fully_replicated)
 
 
-def placed(problem: Any) -> Any:
+def placed(problem: T) -> T:
     """The problem with sharded matrices marked, so that nothing gathers or factorizes them."""
     if all(_mesh(leaf) is None for leaf in jax.tree.leaves(problem)):
         return problem

@@ -1,16 +1,14 @@
 """A progress bar that a compiled loop updates."""
 
-from typing import Any
-
 import jax
 from jax import Array
 from tqdm.auto import tqdm
 
 # The compiled program is reused across solves, so it cannot hold a bar of its own.
-_open_bars: list[Any] = []
+_open_bars: list[tqdm] = []
 
 
-def _update(steps: Any, residual: Any) -> None:
+def _update(steps: Array, residual: Array) -> None:
     if not _open_bars:
         _open_bars.append(tqdm(desc="jaxsplit", unit=" steps"))
     bar = _open_bars[0]
@@ -18,7 +16,7 @@ def _update(steps: Any, residual: Any) -> None:
     bar.update(max(int(steps) - bar.n, 0))
 
 
-def _close(steps: Any, residual: Any) -> None:
+def _close(steps: Array, residual: Array) -> None:
     _update(steps, residual)
     _open_bars.pop().close()
 

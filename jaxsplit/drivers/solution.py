@@ -1,14 +1,14 @@
 """What a driver returns."""
 
 import enum
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsplit.core.inputs import is_traced
 from jaxsplit.core.pytree import Node
-from jaxsplit.state import State
+from jaxsplit.problems.state import State
 
 
 class Status(enum.IntEnum):
@@ -50,7 +50,7 @@ class Solution(Node):
     """The result of `solve`, `unroll` or `path`. Under vmap every field gains the lanes' axis."""
 
     x: Array
-    y: Any  # the second block; None for EqualityConstrained
+    y: Array  # the second block; None for EqualityConstrained
     dual: Array
     objective: Array
     residual: Array  # the problem's relative optimality residual
@@ -90,7 +90,7 @@ class Solution(Node):
         return "\n".join([title, *(f"  {name:<10} {text}" for name, text in rows)])
 
 
-def _span(values: Any, style: str) -> str:
+def _span(values: ArrayLike, style: str) -> str:
     values = np.asarray(values)
     values = values[~np.isnan(values)]
     if not values.size:

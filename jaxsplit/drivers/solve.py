@@ -1,35 +1,38 @@
 """Iterate until the problem is solved."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import backend
 from jaxsplit.core.closures import as_closure
 from jaxsplit.core.control import repeat
-from jaxsplit.core.inputs import check_count, is_traced
+from jaxsplit.core.inputs import Input, Numeric, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast
 from jaxsplit.drivers import harness, progress
 from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution, Status
-from jaxsplit.methods.base import Method
-from jaxsplit.problems import Problem
-from jaxsplit.state import State
+from jaxsplit.methods.shared.method import Method
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.state import State
+
+Stop: TypeAlias = Callable[[Problem, State, State], Array | bool]
 
 MAX_STEPS = 20_000
-_COSTLY_CHECK_SIZE = 1 << 16
 
 
 def solve(
     problem: Problem,
     method: Method | None = None,
     *,
-    tol: Any = None,
-    max_steps: Any = MAX_STEPS,
-    start: Any = None,
-    stop: Any = None,
+    tol: Numeric | None = None,
+    max_steps: int | Array = MAX_STEPS,
+    start: Input = None,
+    stop: Stop | None = None,
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -70,7 +73,7 @@ class _Carry(NamedTuple):
     steps: Array
     residual: Array
     status: Array
-    history: Any
+    history: dict[str, Array] | None
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
@@ -78,9 +81,9 @@ def run_to_end(
     problem: Problem,
     method: Method | None,
     start: State | None,
-    tol: Any,
-    max_steps: Any,
-    stop: Any,
+    tol: Numeric | None,
+    max_steps: int | Array,
+    stop: Stop | None,
     history_length: int | None,
     show_progress: bool,
 ) -> tuple[Solution, dict[str, Array]]:
@@ -104,7 +107,7 @@ def run_to_end(
     def check(carry: _Carry, previous: State | None) -> _Carry:
         if stop is None or previous is None:
             residual = run.residual(carry.state)
-            done = (residual <= tol) & (stop is None)
+            done: Array | bool = (residual <= tol) & (stop is None)
         else:
             residual = carry.residual
             done = stop(run.problem, previous, carry.state.replace(setup=run.setup))
@@ -142,16 +145,16 @@ def run_to_end(
     return Solution(x, y, dual, objective, residual, steps, status, exact, history), run.conditions
 
 
-def _stretch(carry: _Carry, tol: Any) -> Any:
+def _stretch(carry: _Carry, tol: Numeric) -> Array | int:
     """On images a check costs several steps, so a run that is digits away from tol skips some."""
-    if carry.state.dual.size <= _COSTLY_CHECK_SIZE:
+    if carry.state.dual.size <= backend.MEMORY_BOUND_SIZE:
         return 1
     digits = jnp.minimum(jnp.log10(carry.residual / tol) + 1, 1 + carry.steps / 10)
     return jnp.clip(digits, 1, 8).astype(jnp.int32)
 
 
 def _blank(run: harness.Run, state: State, length: int) -> dict[str, Array]:
-    def blank(entry: Any) -> Array:
+    def blank(entry: jax.ShapeDtypeStruct) -> Array:
         filler = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
         return jnp.full((length, *entry.shape), filler, entry.dtype)
 

@@ -1,18 +1,24 @@
 """Map a function over a grid that is too large to hold in memory at once."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from tqdm.auto import tqdm
 
-from jaxsplit.core.inputs import check_count
+from jaxsplit.core.inputs import Input, PyTree, check_count
+
+T = TypeVar("T")
 
 
 def sweep(
-    fn: Callable[..., Any], *grids: Any, chunk_size: int = 64, args: Any = (), progress: bool = True
-) -> Any:
+    fn: Callable[..., T],
+    *grids: Input,
+    chunk_size: int = 64,
+    args: Sequence[PyTree] = (),
+    progress: bool = True,
+) -> T:
     """`jax.vmap(fn)(*grids)`, run `chunk_size` lanes at a time with one compilation.
 
     `args` are passed to every lane after the grids' values, unmapped: put large data there.

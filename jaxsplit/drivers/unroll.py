@@ -2,23 +2,23 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.inputs import as_floats, check_count, is_traced
+from jaxsplit.core.inputs import Input, Numeric, PyTree, as_floats, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
 from jaxsplit.drivers import harness
 from jaxsplit.drivers.placement import with_automatic_axes
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
-from jaxsplit.methods.base import Method
-from jaxsplit.methods.splitting import for_any_rho
-from jaxsplit.problems import Composite, Problem
-from jaxsplit.state import State
+from jaxsplit.methods.shared.method import Method
+from jaxsplit.methods.shared.splitting import Setup
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import State
 
 
 def unroll(
@@ -26,10 +26,10 @@ def unroll(
     method: Method | None,
     steps: int,
     *,
-    start: Any = None,
-    tol: Any = None,
+    start: Input = None,
+    tol: Numeric | None = None,
     history: bool = False,
-    per_step: Mapping[str, Any] | None = None,
+    per_step: Mapping[str, Input] | None = None,
     checkpoint: bool = False,
 ) -> Solution:
     """Take exactly `steps` steps; derivatives are those of the iteration itself.
@@ -56,7 +56,7 @@ def unroll(
     return solution
 
 
-def _tunable(node: Node | None) -> dict[str, Any]:
+def _tunable(node: Node | None) -> dict[str, Mapping[str, Input]]:
     declared = () if node is None else fields(type(node))
     return {f.name: f.metadata for f in declared if "scalar" in f.metadata}
 
@@ -68,7 +68,9 @@ def _penalty(problem: Problem) -> Function | None:
     return None
 
 
-def _checked_schedule(problem: Problem, method: Any, name: str, values: Any, steps: int) -> Any:
+def _checked_schedule(
+    problem: Problem, method: Method | None, name: str, values: Input, steps: int
+) -> Array:
     known, label = _tunable(_penalty(problem)) | _tunable(method), f"per_step[{name!r}]"
     if name not in known:
         raise ValueError(f"{label} is not a parameter here; choose among {sorted(known)}")
@@ -82,10 +84,10 @@ def _checked_schedule(problem: Problem, method: Any, name: str, values: Any, ste
     return values
 
 
-def _with(problem: Any, method: Any, values: dict[str, Array]) -> tuple[Any, Any]:
+def _with(problem: Problem, method: Method, values: dict[str, Array]) -> tuple[Problem, Method]:
     own = {name: value for name, value in values.items() if name in _tunable(method)}
     others = {name: value for name, value in values.items() if name not in own}
-    if others:
+    if others and isinstance(problem, Composite):
         problem = problem.replace(g=problem.g.replace(**others))
     return problem, method.replace(**own)
 
@@ -95,7 +97,7 @@ def _unroll(
     problem: Problem,
     method: Method | None,
     start: State | None,
-    tol: Any,
+    tol: Numeric | None,
     schedule: dict[str, Array],
     steps: int,
     history: bool,
@@ -105,15 +107,15 @@ def _unroll(
     schedule = cast(schedule, point.x.dtype)
     first = {name: values[0] for name, values in schedule.items() if name in _tunable(method)}
     run, state = harness.begin(problem, method.replace(**first), point, start)
-    if first:
-        run = run._replace(setup=for_any_rho(state.replace(setup=run.setup)).setup)
+    if first and isinstance(run.setup, Setup):
+        run = run._replace(setup=run.setup.for_any_rho())
 
     def valid_at(values: dict[str, Array]) -> Array:
         problem, method = _with(run.problem, run.method, values)
         met = method.conditions(problem, state.replace(setup=run.setup)).values()
         return functools.reduce(jnp.logical_and, met, parameters_valid((problem, method)))
 
-    def step(state: State, values: dict[str, Array]) -> tuple[State, Any]:
+    def step(state: State, values: dict[str, Array]) -> tuple[State, PyTree]:
         problem, method = _with(run.problem, run.method, values)
         now = run._replace(problem=problem, method=method)
         new = now.advance(state)
@@ -130,13 +132,15 @@ def _unroll(
     return solution, run.conditions
 
 
-def _checkpointed_scan(step: Any, state: State, inputs: Any, steps: int) -> tuple[State, Any]:
+def _checkpointed_scan(
+    step: Callable[[State, PyTree], tuple[State, PyTree]], state: State, inputs: PyTree, steps: int
+) -> tuple[State, PyTree]:
     """`lax.scan` in blocks of about √steps, each of which the reverse pass runs again."""
     size = math.isqrt(steps) or 1
     count, step = steps // size, jax.checkpoint(step, prevent_cse=False)
     whole = count * size
 
-    def block(state: State, inputs: Any) -> tuple[State, Any]:
+    def block(state: State, inputs: PyTree) -> tuple[State, PyTree]:
         return lax.scan(step, state, inputs, size)
 
     head = jax.tree.map(lambda a: a[:whole].reshape(count, size, *a.shape[1:]), inputs)

@@ -1,12 +1,13 @@
 """Functions that problems and methods build out of the user's."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import inner
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
@@ -16,7 +17,7 @@ from jaxsplit.operators.base import Operator
 class Section(Function):
     """coupling(x, y) with one argument held fixed."""
 
-    coupling: Any
+    coupling: Callable[..., Array]
     x: Array | None = None
     y: Array | None = None
 
@@ -43,16 +44,20 @@ class Plus(Function):
         return self.h.gradient(x) + self.extra.gradient(x)
 
     def hessian(self, x: Array, v: Array) -> Array:
-        return self.h.hessian(x, v) + self.extra.hessian(x, v)
+        return traits.hessian(self.h, x, v) + traits.hessian(self.extra, x, v)
 
     def project(self, x: Array) -> Array:
-        return self.h.project(x)
+        return traits.project(self.h, x)
 
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
-        return self.h.stationarity(x, pull + self.extra.gradient(x), step)
+        return traits.stationarity(self.h, x, pull + self.extra.gradient(x), step)
 
     def violation(self, x: Array, pull: Array, scale: Array) -> Array:
-        return self.h.violation(x, pull + self.extra.gradient(x), scale)
+        return traits.violation(self.h, x, pull + self.extra.gradient(x), scale)
+
+
+def plus(h: Function, extra: Function | None) -> Function:
+    return h if extra is None else Plus(h, extra)
 
 
 class Bowl(Function):
@@ -89,7 +94,7 @@ class Kinked(Separable):
         return self.h.bounds()
 
     def project(self, x: Array) -> Array:
-        return self.h.project(x)
+        return traits.project(self.h, x)
 
 
 class Folded(Penalty):

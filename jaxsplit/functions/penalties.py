@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.control import run_if
-from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, above
 from jaxsplit.core.numerics import direction, divide, sqrt
-from jaxsplit.core.pytree import parameter
+from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.functions.separable import Separable
 
 
@@ -43,12 +43,12 @@ class Penalty(Separable):
 
     def heavier(self, factor: Numeric) -> Self:
         weight = vars(self).get("weight")
-        return self if weight is None else self.with_weight(factor * weight)
+        return self if weight is None else self.replace(weight=factor * weight)
 
     def entries(self, x: Array) -> Array:
         return self.cost(jnp.abs(x))
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)
         return _with_sign(self.shrink(jnp.abs(v), step), v)
 
@@ -74,7 +74,7 @@ class Penalty(Separable):
 class L1(Penalty):
     """Σ weight·|x|."""
 
-    weight: Numeric = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE)
 
     def cost(self, a: Array) -> Array:
         return self.weight * a
@@ -86,8 +86,8 @@ class L1(Penalty):
 class ElasticNet(Penalty):
     """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1."""
 
-    l1: Numeric = parameter(NONNEGATIVE)
-    l2: Numeric = parameter(NONNEGATIVE)
+    l1: Given[Array] = parameter(NONNEGATIVE)
+    l2: Given[Array] = parameter(NONNEGATIVE)
 
     def cost(self, a: Array) -> Array:
         return (self.l1 + self.l2 / 2 * a) * a
@@ -108,7 +108,7 @@ class ElasticNet(Penalty):
 class L0(Penalty):
     """Σ weight·[x ≠ 0]."""
 
-    weight: Numeric = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE)
 
     convex = False
 
@@ -128,8 +128,8 @@ class L0(Penalty):
 class LogSum(Penalty):
     """Σ weight·log(1 + |x|/eps)."""
 
-    weight: Numeric = parameter(NONNEGATIVE)
-    eps: Numeric = parameter(POSITIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE)
+    eps: Given[Array] = parameter(POSITIVE)
 
     convex = False
 
@@ -167,8 +167,8 @@ class LogSum(Penalty):
 class MCP(Penalty):
     """The minimax concave penalty: weight·|x| − x²/(2·gamma), flat beyond gamma·weight."""
 
-    weight: Numeric = parameter(NONNEGATIVE)
-    gamma: Numeric = parameter(POSITIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE)
+    gamma: Given[Array] = parameter(POSITIVE)
 
     convex = False
     levels_off = True
@@ -195,8 +195,8 @@ class MCP(Penalty):
 class SCAD(Penalty):
     """Smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight."""
 
-    weight: Numeric = parameter(NONNEGATIVE)
-    gamma: Numeric = parameter(above(1))
+    weight: Given[Array] = parameter(NONNEGATIVE)
+    gamma: Given[Array] = parameter(above(1))
 
     convex = False
     levels_off = True

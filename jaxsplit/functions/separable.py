@@ -1,16 +1,18 @@
 """Functions that are a sum over entries, and restrictions of them to a box."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Numeric, Shape, is_traced
+from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Input, Numeric, Shape, is_traced
 from jaxsplit.core.numerics import squared_abs
-from jaxsplit.core.pytree import converted, data, parameter
-from jaxsplit.functions.base import Function, QuadraticForm, as_function
+from jaxsplit.core.pytree import Given, converted, data, parameter
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function, as_function
+from jaxsplit.functions.traits import QuadraticForm
 from jaxsplit.operators.diagonal import Diagonal
 
 
@@ -69,7 +71,7 @@ class Separable(Function):
 
     def violation(self, x: Array, pull: Array, scale: Array) -> Array:
         if self.smooth:
-            return super().violation(x, pull, scale)
+            return jnp.abs(self.gradient(x) + pull)
         left, right = self.slopes(x)
         return jnp.maximum(jnp.maximum(left + pull, -(right + pull)), 0)
 
@@ -104,7 +106,7 @@ class Zero(Separable):
     def entries(self, x: Array) -> Array:
         return jnp.zeros_like(x.real)
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         return jnp.asarray(v)
 
     def quadratic(self) -> QuadraticForm:
@@ -120,8 +122,8 @@ class Zero(Separable):
 class SquaredDistance(Separable):
     """weight/2 · ‖x − center‖². The weight may be an array, with zeros for missing entries."""
 
-    center: Numeric = data()
-    weight: Numeric = parameter(NONNEGATIVE, default=1.0)
+    center: Given[Array] = data()
+    weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
 
     smooth = bounded_curvature = True
 
@@ -131,7 +133,7 @@ class SquaredDistance(Separable):
     def gradient(self, x: Array) -> Array:
         return self.weight * (x - self.center)
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         return (jnp.asarray(v) + step * self.weight * self.center) / (1 + step * self.weight)
 
     def quadratic(self) -> QuadraticForm:
@@ -150,7 +152,7 @@ class SquaredDistance(Separable):
         return self.weight
 
 
-def _as_separable(value: Any, name: str) -> Function:
+def _as_separable(value: Input, name: str) -> Function:
     if not isinstance(function := as_function(value, name), Separable):
         raise TypeError(f"{name} must be separable, like L1; {type(value).__name__} is not")
     return function
@@ -201,7 +203,7 @@ class _Restriction(Separable):
     def local_minima(self, v: Array, step: Numeric) -> list[Array]:
         return [self.project(x) for x in self._parts()[0].local_minima(v, step)]
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)
         unbounded = self._parts()[0].prox(v, step)
         clipped = self.project(unbounded)
@@ -214,8 +216,8 @@ class _Restriction(Separable):
 class Box(_Restriction):
     """The indicator of lower ≤ x ≤ upper. Either bound may be infinite."""
 
-    lower: Numeric = parameter(NOT_NAN)
-    upper: Numeric = parameter(NOT_NAN)
+    lower: Given[Array] = parameter(NOT_NAN)
+    upper: Given[Array] = parameter(NOT_NAN)
 
     def _parts(self) -> tuple[Separable, Numeric, Numeric]:
         return Zero(), self.lower, self.upper
@@ -224,24 +226,24 @@ class Box(_Restriction):
 class Bounded(_Restriction):
     """A separable function h, restricted to lower ≤ x ≤ upper."""
 
-    h: Numeric = converted(_as_separable)
-    lower: Numeric = parameter(NOT_NAN)
-    upper: Numeric = parameter(NOT_NAN)
+    h: Given[Separable] = converted(_as_separable)
+    lower: Given[Array] = parameter(NOT_NAN)
+    upper: Given[Array] = parameter(NOT_NAN)
 
     def _parts(self) -> tuple[Separable, Numeric, Numeric]:
         return self.h, self.lower, self.upper
 
     def parameter_shapes(self) -> dict[str, Shape]:
-        return self.h.parameter_shapes() | super().parameter_shapes()
+        return traits.parameter_shapes(self.h) | traits.field_shapes(self)
 
     def strong_convexity(self, x: Array) -> Numeric:
-        return self.h.strong_convexity(x)
+        return traits.strong_convexity(self.h, x)
 
     def concavity(self) -> Numeric:
-        return self.h.concavity()
+        return traits.concavity(self.h)
 
     def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(h=self.h.with_weight(weight))
+        return self.replace(h=traits.with_weight(self.h, weight))
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(h=self.h.heavier(factor))

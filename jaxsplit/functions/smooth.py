@@ -1,21 +1,25 @@
 """Data-fit terms and other smooth functions."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.closures import as_closure, opened
-from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, Requirement
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, PyTree, Requirement
 from jaxsplit.core.numerics import inner, squared_abs
-from jaxsplit.core.pytree import converted, data, parameter
-from jaxsplit.functions.base import Function, QuadraticForm
+from jaxsplit.core.pytree import Changes, Given, converted, data, parameter
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.traits import QuadraticForm
 from jaxsplit.linear import systems
-from jaxsplit.operators.base import Gram, size_of
+from jaxsplit.operators.base import Gram, Operator, size_of
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal, Identity
+from jaxsplit.operators.eigenvalues import smallest_eigenvalue
 
 
 def _quadratic_prox(form: QuadraticForm, v: Array, step: Numeric) -> Array:
@@ -24,15 +28,23 @@ def _quadratic_prox(form: QuadraticForm, v: Array, step: Numeric) -> Array:
     return jnp.where(solved.failed, jnp.nan, solved.x)
 
 
-def _promoted(v: Numeric, function: Function) -> Array:
+def _promoted(v: Input, function: Function) -> Array:
     v = jnp.asarray(v)
     return v.astype(jnp.result_type(v, 1.0, *jax.tree.leaves(function)))
+
+
+class Summary(NamedTuple):
+    """What one pass over a matrix tells. To autodiff these are constants."""
+
+    gradient_at_zero: Array
+    squared_lengths: Array  # of the columns
 
 
 class LinearModel(Function):
     """loss(Ax) for a convex loss that is a sum over the rows of A."""
 
-    A: Numeric = converted(as_operator)
+    A: Given[Operator] = converted(as_operator)
+    known: Summary | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     smooth = bounded_curvature = True
 
@@ -59,7 +71,20 @@ class LinearModel(Function):
         return jnp.max(self.loss_curvature_bound()) * self.A.squared_norm_bound(x)
 
     def hessian_diagonal(self) -> Numeric | None:
-        return self.A.gram_diagonal() if isinstance(self.A, Matrix) else None
+        return self.summary().squared_lengths if isinstance(self.A, Matrix) else None
+
+    def summary(self) -> Summary:
+        """For an A that is a `Matrix`. The drivers find it once and store it in `known`."""
+        if self.known is not None:
+            return self.known
+        f = lax.stop_gradient(self)
+        assert isinstance(f.A, Matrix)
+        zero = jnp.zeros(f.A.out_shape, jnp.result_type(*jax.tree.leaves(f)))
+        return Summary(*f.A.adjoint_and_gram_diagonal(f.loss_gradient(zero)))
+
+
+def on_matrix(f: Function) -> TypeGuard[LinearModel]:
+    return isinstance(f, LinearModel) and isinstance(f.A, Matrix)
 
 
 def _check_row_weights(owner: str, weight: Numeric, name: str, target: Numeric) -> None:
@@ -79,10 +104,10 @@ class LeastSquares(LinearModel):
     The weight may also have b's shape, and then counts entry by entry.
     """
 
-    b: Numeric = data()
-    weight: Numeric = parameter(_ROW_WEIGHTS, default=1.0)
+    b: Given[Array] = data()
+    weight: Given[Array] = parameter(_ROW_WEIGHTS, default=1.0)
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         A, b = fit_target(self.A, self.b, "LeastSquares")
         _check_row_weights("LeastSquares", self.weight, "b", b)
         return {"A": A, "b": b}
@@ -108,7 +133,7 @@ class LeastSquares(LinearModel):
         P = A.H @ Diagonal(weight) @ A if jnp.ndim(weight) else weight * Gram(A)
         return QuadraticForm(P, A.adjoint(weight * b))
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         v = _promoted(v, self)
         if not self.suits_ridge:
             return _quadratic_prox(self.quadratic(), v, step)
@@ -118,27 +143,7 @@ class LeastSquares(LinearModel):
 
     def strong_convexity(self, x: Array) -> Numeric:
         is_wide = size_of(self.A.out_shape) < size_of(self.A.in_shape)
-        return 0.0 if is_wide else super().strong_convexity(x)
-
-    def summarized(self) -> Function:
-        if type(self) is not LeastSquares or not isinstance(self.A, Matrix):
-            return self
-        A, target = lax.stop_gradient((self.A, self.weight * self.b))
-        q, diagonal = A.adjoint_and_gram_diagonal(target)
-        return _Summarized(self.A, self.b, self.weight).replace(q=q, diagonal=diagonal)
-
-
-class _Summarized(LeastSquares):
-    """Its `q` is a constant to autodiff: derivatives of solutions go through `gradient`."""
-
-    q: Numeric = None
-    diagonal: Numeric = None
-
-    def quadratic(self) -> QuadraticForm:
-        return super().quadratic()._replace(q=self.q)
-
-    def hessian_diagonal(self) -> Numeric | None:
-        return self.diagonal
+        return 0.0 if is_wide else smallest_eigenvalue(self.quadratic().P, x)
 
 
 _LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v: abs(v) == 1)
@@ -147,10 +152,10 @@ _LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v:
 class Logistic(LinearModel):
     """Σ weightᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)) for labels y of ±1."""
 
-    y: Numeric = parameter(_LABELS)
-    weight: Numeric = parameter(NONNEGATIVE, default=1.0)
+    y: Given[Array] = parameter(_LABELS)
+    weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         A, y = fit_target(self.A, self.y, "Logistic", "A y")
         _check_row_weights("Logistic", self.weight, "y", y)
         return {"A": A, "y": y}
@@ -179,14 +184,14 @@ class Quadratic(Function):
     A matrix Q counts by its symmetric part; any other operator must be self-adjoint.
     """
 
-    Q: Numeric = converted(as_operator)
-    c: Numeric = data(default=0.0)
+    Q: Given[Operator] = converted(as_operator)
+    c: Given[Array] = data(default=0.0)
 
     smooth = bounded_curvature = True
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         if self.Q.in_shape != self.Q.out_shape:
-            shape = self.Q.out_shape + self.Q.in_shape
+            shape = (self.Q.out_shape or ()) + (self.Q.in_shape or ())
             raise ValueError(f"Quadratic: Q must be square, got shape {shape}")
         Q, c = (
             fit_target(self.Q, self.c, "Quadratic", "Q c") if jnp.ndim(self.c) else (self.Q, self.c)
@@ -213,12 +218,14 @@ class Quadratic(Function):
     def gradient(self, x: Array) -> Array:
         return self.quadratic().P(x) + self.c
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         return _quadratic_prox(self.quadratic(), _promoted(v, self), step)
 
     def hessian_diagonal(self) -> Numeric | None:
-        dense = isinstance(self.Q, Dense) and self.Q.is_dense and not self.Q.trailing
-        return jnp.abs(jnp.diagonal(self.Q.A)) if dense else None
+        Q = self.Q
+        if isinstance(Q, Dense) and Q.is_dense and not Q.trailing:
+            return jnp.abs(jnp.diagonal(Q.A))
+        return None
 
 
 class _Symmetric(Quadratic):
@@ -232,12 +239,12 @@ class Smooth(Function):
     It is not assumed convex. Put data in `params`: a new `fn` means a new compilation.
     """
 
-    fn: Numeric = converted(as_closure)
-    params: Any = None
+    fn: Given[Callable[..., Array]] = converted(as_closure)
+    params: PyTree = None
 
     convex = False
 
-    def _arguments(self, x: Array) -> tuple[Any, ...]:
+    def _arguments(self, x: Array) -> tuple[PyTree, ...]:
         return (x,) if self.params is None else (x, self.params)
 
     def __call__(self, x: Array) -> Array:

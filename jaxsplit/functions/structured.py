@@ -1,15 +1,15 @@
 """Functions whose proximal map couples entries."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.inputs import NONNEGATIVE, Numeric, Shape
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape
 from jaxsplit.core.numerics import divide, epsilon, norm, sqrt, squared_abs
-from jaxsplit.core.pytree import converted, parameter, static
+from jaxsplit.core.pytree import Given, converted, parameter, static
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.functions.penalties import soft
 from jaxsplit.operators.build import join_flat, split_flat
@@ -22,7 +22,7 @@ class GroupL1(Function):
     The weight may be an array with an entry per group: x's shape without `axis`.
     """
 
-    weight: Numeric = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE)
     axis: int = static(default=0)
 
     def parameter_shapes(self) -> dict[str, Shape]:
@@ -41,7 +41,7 @@ class GroupL1(Function):
     def __call__(self, x: Array) -> Array:
         return jnp.sum(self.weight * sqrt(self._squares(jnp.asarray(x))))
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)
         squares, threshold = self._squares(v * 1.0), step * self.weight
         shrunk = 1 - threshold * lax.rsqrt(jnp.where(squares > 0, squares, 1))
@@ -52,7 +52,7 @@ class GroupL1(Function):
 class L2Ball(Function):
     """The indicator of ‖x‖₂ ≤ radius."""
 
-    radius: Numeric = parameter(NONNEGATIVE, scalar=True)
+    radius: Given[Array] = parameter(NONNEGATIVE, scalar=True)
 
     def __call__(self, x: Array) -> Array:
         length = norm(jnp.asarray(x) * 1.0)
@@ -63,16 +63,16 @@ class L2Ball(Function):
         length = norm(x)
         return jnp.where(length > self.radius, divide(self.radius, length), 1) * x
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(jnp.asarray(v) * 1.0)
 
 
 class Nuclear(Function):
     """weight times the sum of a matrix's singular values."""
 
-    weight: Numeric = parameter(NONNEGATIVE, scalar=True)
+    weight: Given[Array] = parameter(NONNEGATIVE, scalar=True)
 
-    def _matrix(self, x: Numeric) -> Array:
+    def _matrix(self, x: Input) -> Array:
         x = jnp.asarray(x) * 1.0
         if x.ndim != 2:
             raise ValueError(f"Nuclear needs a matrix, and its argument has shape {x.shape}")
@@ -81,7 +81,7 @@ class Nuclear(Function):
     def __call__(self, x: Array) -> Array:
         return self.weight * jnp.sum(jnp.linalg.svd(self._matrix(x), compute_uv=False))
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         v = self._matrix(v)
         return _shrink_singular_values(v, jnp.asarray(step * self.weight, v.real.dtype))
 
@@ -93,7 +93,7 @@ def _shrink_singular_values(v: Array, threshold: Array) -> Array:
 
 
 @_shrink_singular_values.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences: the SVD's own derivative is infinite at repeated values."""
     (v, threshold), (dv, dthreshold) = primals, tangents
     U, s, Vh = jnp.linalg.svd(v, full_matrices=False)
@@ -110,7 +110,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return contract(U * shrunk[None], Vh), change + contract(on_right * ratio[None], Vh)
 
 
-def _as_functions(parts: Sequence[Any], name: str) -> tuple[Function, ...]:
+def _as_functions(parts: Sequence[Input], name: str) -> tuple[Function, ...]:
     if not isinstance(parts, list | tuple) or not parts:
         raise TypeError(f"{name} must be a non-empty list of functions")
     functions = tuple(as_function(part, f"{name}[{index}]") for index, part in enumerate(parts))
@@ -125,12 +125,12 @@ class SeparableSum(Function):
     `shapes`, of the consecutive pieces of the argument, is filled in from the `Stack`.
     """
 
-    functions: Sequence[Any] = converted(_as_functions)
-    shapes: Numeric = static(default=None)
+    functions: Given[tuple[Function, ...]] = converted(_as_functions)
+    shapes: tuple[Shape, ...] | None = static(default=None)
 
     convex = property(lambda self: all(h.convex for h in self.functions))
 
-    def _pieces(self, *vectors: Array) -> Any:
+    def _pieces(self, *vectors: Array) -> Iterator[tuple[PyTree, ...]]:
         if self.shapes is None or len(self.shapes) != len(self.functions):
             raise ValueError("SeparableSum needs a Stack as K, with one operator per function")
         return zip(self.functions, *(split_flat(v, self.shapes) for v in vectors), strict=True)
@@ -138,17 +138,17 @@ class SeparableSum(Function):
     def __call__(self, x: Array) -> Array:
         return jnp.sum(jnp.stack([h(piece) for h, piece in self._pieces(x)]))
 
-    def prox(self, v: Numeric, step: Numeric) -> Array:
+    def prox(self, v: Input, step: Numeric) -> Array:
         return join_flat([h.prox(piece, step) for h, piece in self._pieces(v)])
 
     def project(self, x: Array) -> Array:
-        return join_flat([h.project(piece) for h, piece in self._pieces(x)])
+        return join_flat([traits.project(h, piece) for h, piece in self._pieces(x)])
 
     def concavity(self) -> Numeric:
-        return jnp.max(jnp.array([h.concavity() for h in self.functions]))
+        return jnp.max(jnp.array([traits.concavity(h) for h in self.functions]))
 
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
-        return join_flat([h.stationarity(a, b, step) for h, a, b in self._pieces(x, pull)])
+        return join_flat([traits.stationarity(h, a, b, step) for h, a, b in self._pieces(x, pull)])
 
     def violation(self, x: Array, pull: Array, scale: Array) -> Array:
-        return join_flat([h.violation(a, b, scale) for h, a, b in self._pieces(x, pull)])
+        return join_flat([traits.violation(h, a, b, scale) for h, a, b in self._pieces(x, pull)])

@@ -1,6 +1,6 @@
 """The inverse of P + ρQ for dense positive semidefinite matrices, prepared once."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,9 @@ _factorize = jax.custom_batching.custom_vmap(_inverse)
 
 
 @_factorize.def_vmap
-def _(size: int, mapped: Any, P: Array, Q: Array | None, rho: Array) -> tuple[Any, Any]:
+def _(
+    size: int, mapped: list[bool], P: Array, Q: Array | None, rho: Array
+) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
     if not (mapped[0] or mapped[1]):
         return _basis(P, Q), (False,) * 4
     axes = [0 if is_mapped else None for is_mapped in mapped]

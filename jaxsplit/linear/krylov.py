@@ -1,30 +1,34 @@
 """Conjugate gradients that report the residual they reached."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.control import repeat
+from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, conjugate, divide, epsilon, inner, norm, scale
 
-Map = Callable[[Any], Any]
+Map: TypeAlias = Callable[[PyTree], PyTree]
+_Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a product, steps
 
 
 class Outcome(NamedTuple):
-    x: Any
+    x: PyTree
     residual: Array  # ‖rhs − apply(x)‖ / ‖rhs‖, computed afresh
     steps: Array
 
 
-def _step_limit(rhs: Any) -> int:
+def _step_limit(rhs: PyTree) -> int:
     # Exact arithmetic needs one step per unknown; rounding needs several times that.
     return min(20 * sum(leaf.size for leaf in jax.tree.leaves(rhs)) + 100, 20_000)
 
 
-def _on_unit_rhs(iterate: Callable[[Any], tuple[Any, Array]], apply: Map, rhs: Any) -> Outcome:
+def _on_unit_rhs(
+    iterate: Callable[[PyTree], tuple[PyTree, Array]], apply: Map, rhs: PyTree
+) -> Outcome:
     """Normalise first, so that inner products stay within float32's range."""
     length = norm(rhs)
     unit = scale(divide(1, length), rhs)
@@ -32,14 +36,14 @@ def _on_unit_rhs(iterate: Callable[[Any], tuple[Any, Array]], apply: Map, rhs: A
     return Outcome(scale(length, x), norm(add_scaled(unit, -1, apply(x))), steps)
 
 
-def cg(apply: Map, rhs: Array, tolerance: Any, precondition: Map = lambda r: r) -> Outcome:
+def cg(apply: Map, rhs: Array, tolerance: Numeric, precondition: Map = lambda r: r) -> Outcome:
     """Solve apply(x) = rhs for a positive semidefinite map, to a relative residual."""
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         _, r, _, rz, steps = carry
         return (inner(r, r) > tolerance**2) & (rz != 0) & (steps < _step_limit(rhs))
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: _Carry) -> _Carry:
         x, r, p, rz, steps = carry
         image = apply(p)
         curvature = inner(p, image)
@@ -58,19 +62,19 @@ def cg(apply: Map, rhs: Array, tolerance: Any, precondition: Map = lambda r: r) 
     return _on_unit_rhs(iterate, apply, rhs)
 
 
-def cgls(apply: Map, rhs: Any, tolerance: float) -> Outcome:
+def cgls(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
     """The least-norm solution of a square system of norm about 1, symmetric or not."""
     transpose = jax.linear_transpose(apply, rhs)
 
-    def adjoint(r: Any) -> Any:
+    def adjoint(r: PyTree) -> PyTree:
         return conjugate(transpose(conjugate(r))[0])
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         _, r, _, ss, steps = carry
         reducible = ss > tolerance**2 * inner(r, r)
         return (inner(r, r) > tolerance**2) & reducible & (steps < _step_limit(rhs))
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: _Carry) -> _Carry:
         x, r, p, ss, steps = carry
         image = apply(p)
         length = divide(ss, inner(image, image))
@@ -79,7 +83,7 @@ def cgls(apply: Map, rhs: Any, tolerance: float) -> Outcome:
         following = inner(s, s)
         return add_scaled(x, length, p), r, add_scaled(s, following / ss, p), following, steps + 1
 
-    def iterate(r: Any) -> tuple[Any, Array]:
+    def iterate(r: PyTree) -> tuple[PyTree, Array]:
         s = adjoint(r)
         start = scale(0, r), r, s, inner(s, s), jnp.int32(0)
         x, *_, steps = repeat(advance, start, while_=unfinished)
@@ -88,7 +92,9 @@ def cgls(apply: Map, rhs: Any, tolerance: float) -> Outcome:
     return _on_unit_rhs(iterate, apply, rhs)
 
 
-def for_derivative(solve: Callable[..., Outcome], apply: Map, rhs: Any, *more: Any) -> Any:
+def for_derivative(
+    solve: Callable[..., Outcome], apply: Map, rhs: PyTree, *more: Map
+) -> tuple[PyTree, Array]:
     """Run `cg` or `cgls` to the accuracy of a gradient; also say whether it got there."""
     single = epsilon(jax.tree.leaves(rhs)[0]) > 1e-10
     aim, enough = (2e-6, 2e-3) if single else (1e-9, 1e-6)

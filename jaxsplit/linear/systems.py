@@ -1,6 +1,6 @@
 """Solvers for (P + ρQ)x = rhs, chosen from the structure of P and Q when tracing."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,8 +22,8 @@ class Solved(NamedTuple):
     """A solution, the iterations it took (0 if direct), and whether the iteration failed."""
 
     x: Array
-    steps: Any = 0
-    failed: Any = False
+    steps: Array | int = 0
+    failed: Array | bool = False
 
 
 def inner_reduction(x: Array) -> float:
@@ -124,7 +124,7 @@ class _Iterative(System):
         return Solved(implicit.root(_equations, params, guess + found.x), found.steps, failed)
 
 
-def _equations(params: Any, _: Array) -> implicit.Equations:
+def _equations(params: tuple[_Iterative, Array, Numeric], _: Array) -> implicit.Equations:
     precondition = params[0].precondition(params[2])
     return implicit.Equations(
         lambda p, x: p[0].apply(x, p[2]) - p[1],
@@ -143,7 +143,8 @@ class Ridge(Node):
         return isinstance(A, Dense) and A.is_dense and min(A.A.shape) <= MAX_FACTORED_SIDE
 
     @classmethod
-    def of(cls, A: Any, shift: Numeric, like: Array) -> Self:
+    def of(cls, A: Operator, shift: Numeric, like: Array) -> Self:
+        assert isinstance(A, Dense)
         M = A.A
         wide = M.shape[0] < M.shape[1]
         gram = contract(M, M.conj(), (1, 1)) if wide else contract(M.conj(), M, (0, 0))

@@ -1,6 +1,6 @@
 """ADMM for a constraint with an absolute value in it."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,15 +8,23 @@ from jax import Array
 from jaxsplit.functions.derived import Folded
 from jaxsplit.functions.separable import Bounded, Separable
 from jaxsplit.linear.systems import Solved
-from jaxsplit.methods.base import after
-from jaxsplit.methods.splitting import Setup, Splitting
-from jaxsplit.problems import AbsConstrained, Problem
-from jaxsplit.state import State
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.splitting import OneSolver, Splitting
+from jaxsplit.problems.absolute import AbsConstrained
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.state import Start, State
 from jaxsplit.subproblem import blocks
 from jaxsplit.subproblem.descent import Goal, minimize
 
 
-class AbsADMM(Splitting):
+class _Setup(OneSolver):
+    stiffness: Array | None  # of the y-step, if that needs an inner solve
+
+
+_State: TypeAlias = State[None, _Setup]
+
+
+class AbsADMM(Splitting[AbsConstrained, None, _Setup]):
     """ADMM for AbsConstrained (Ye et al., 2025, doi:10.12677/aam.2025.143126).
 
         x⁺ = argmin f(x) + ρ/2‖Ax + |y| − b + u/ρ‖²
@@ -40,23 +48,24 @@ class AbsADMM(Splitting):
         curvature = fold.lipschitz(start.y)
         return jnp.maximum(problem.natural_rho(start.x, start.y, start.dual), curvature)
 
-    def init(self, problem: Any, start: Any = None) -> State:
+    def init(self, problem: AbsConstrained, start: Start = None) -> _State:
         if not isinstance(problem, AbsConstrained):
             raise TypeError("AbsADMM needs an AbsConstrained problem; leave out method")
         state = problem.starting_point(start)
         rho = self.initial_rho(problem, state)
         x = blocks.prepare(problem.f, problem.A, rho, state.x)
         L = None if isinstance(problem.g, Separable) else problem.g.lipschitz(state.y) + rho
-        return state.replace(setup=Setup(rho, x, bound=L))
+        return state.carrying(None, _Setup(rho, x, L))
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: AbsConstrained, state: _State) -> _State:
         p, rho = problem, self.penalty(state)
         x = state.setup.x.solve(p.f, p.b - jnp.abs(state.y) - state.dual / rho, rho, state.x)
         w = p.A(x.x) - p.b + state.dual / rho
         if isinstance(p.g, Separable):
             y = Solved(_better_half_line(p.g, w, rho))
         else:
-            y = minimize(p.g, Folded(w, rho), state.setup.bound, state.y, Goal())
+            assert state.setup.stiffness is not None
+            y = minimize(p.g, Folded(w, rho), state.setup.stiffness, state.y, Goal())
         return after(state, x, y, x=x.x, y=y.x, dual=rho * (jnp.abs(y.x) + w))
 
 

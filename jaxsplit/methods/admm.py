@@ -1,18 +1,20 @@
 """The alternating direction method of multipliers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.control import run_if
-from jaxsplit.core.inputs import Numeric, Requirement, check_count
+from jaxsplit.core.inputs import Requirement, check_count
 from jaxsplit.core.numerics import divide, epsilon, norm
-from jaxsplit.core.pytree import parameter, static
-from jaxsplit.methods import anderson
-from jaxsplit.methods.base import after
-from jaxsplit.methods.splitting import Splitting, for_any_rho
-from jaxsplit.state import State
+from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.methods.shared import anderson
+from jaxsplit.methods.shared.anderson import Anderson
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
+from jaxsplit.problems.state import Start, State
+from jaxsplit.problems.two_block import TwoBlock
 
 _RELAXATION = Requirement("strictly between 0 and 2", lambda v: (v > 0) & (v < 2))
 _ADAPT_EVERY = 10
@@ -26,10 +28,13 @@ class _Adaptation(NamedTuple):
 
 class _Memory(NamedTuple):
     adaptation: _Adaptation | None
-    anderson: anderson.Anderson | None
+    anderson: Anderson | None
 
 
-class ADMM(Splitting):
+_State: TypeAlias = State[_Memory, TwoSolvers]
+
+
+class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
     """ADMM for a Composite or TwoBlock problem (Boyd et al., 2011).
 
         x⁺ = argmin f(x) + ρ/2‖Ax + By − c + u/ρ‖²
@@ -46,25 +51,26 @@ class ADMM(Splitting):
     True
     """
 
-    relaxation: Numeric = parameter(_RELAXATION, default=1.0, scalar=True)
+    relaxation: Given[Array] = parameter(_RELAXATION, default=1.0, scalar=True)
     anderson: int = static(default=0)
 
     def check(self) -> None:
         check_count(self.anderson, "ADMM: anderson", 0)
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        state, adaptation = super().init(problem, start), None
+    def init(self, problem: Splittable, start: Start = None) -> _State:
+        state = problem.starting_point(start)
+        setup, adaptation = self.exact_solvers(problem, state), None
         if self.rho is None and problem.f.convex and problem.g.convex:
-            state = for_any_rho(state)
-            adaptation = _Adaptation(jnp.ones_like(state.setup.rho), jnp.int32(0))
+            setup = setup.for_any_rho()
+            adaptation = _Adaptation(jnp.ones_like(setup.rho), jnp.int32(0))
         past = anderson.empty(state.dual, self.anderson) if self.anderson else None
-        return state.replace(memory=_Memory(adaptation, past))
+        return state.carrying(_Memory(adaptation, past), setup)
 
-    def penalty(self, state: State) -> Array:
+    def penalty(self, state: _State) -> Array:
         adaptation = state.memory.adaptation
         return super().penalty(state) * (1 if adaptation is None else adaptation.factor)
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: Splittable, state: _State) -> _State:
         p, rho, (adaptation, past) = problem.split(), self.penalty(state), state.memory
         By, w = p.B(state.y), (1 / rho) * state.dual  # a product fuses where a quotient does not
         x = state.setup.x.solve(p.f, p.c - By - w, rho, state.x)
@@ -76,15 +82,17 @@ class ADMM(Splitting):
         y = state.setup.y.solve(p.g, v, rho, state.y)
         dual = rho * (p.B(y.x) - v)
         new = after(state, x, y, x=x.x, y=y.x, dual=dual, memory=_Memory(adaptation, past))
-        return new if adaptation is None else _adapted(p, rho, state.y, new)
+        return new if adaptation is None else _adapted(p, rho, adaptation, state.y, new)
 
-    def record(self, state: State) -> dict[str, Array]:
+    def record(self, state: _State) -> dict[str, Array]:
         return {"rho": self.penalty(state)}
 
 
-def _adapted(problem: Any, rho: Array, y_before: Array, state: State) -> State:
+def _adapted(
+    problem: TwoBlock, rho: Array, old: _Adaptation, y_before: Array, state: _State
+) -> _State:
     """Now and then, move rho so that the relative primal and dual residuals meet."""
-    old, past = state.memory
+    past = state.memory.anderson
     p, rho, x, y, y_before, dual = lax.stop_gradient(
         (problem, rho, state.x, state.y, y_before, state.dual)
     )

@@ -1,33 +1,16 @@
 """The augmented Lagrangian method."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.numerics import epsilon, norm, real_scalar
-from jaxsplit.methods.base import after
-from jaxsplit.methods.splitting import Setup, Splitting, for_any_rho
-from jaxsplit.problems import EqualityConstrained, Problem
-from jaxsplit.state import State
-from jaxsplit.subproblem import blocks
-
-
-class Multiplier(Splitting):
-    """What the methods for EqualityConstrained share."""
-
-    check_every: ClassVar[int] = 1
-
-    def default_rho(self, problem: Problem, start: State) -> Array:
-        return 4 * super().default_rho(problem, start)
-
-    def init(self, problem: Any, start: Any = None) -> State:
-        if not isinstance(problem, EqualityConstrained):
-            name = type(self).__name__
-            raise TypeError(f"{name} needs an EqualityConstrained problem; leave out method")
-        state = problem.starting_point(start)
-        rho = self.initial_rho(problem, state)
-        return state.replace(setup=Setup(rho, blocks.prepare(problem.f, problem.A, rho, state.x)))
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.multiplier import Multiplier
+from jaxsplit.methods.shared.splitting import OneSolver
+from jaxsplit.problems.equality import EqualityConstrained
+from jaxsplit.problems.state import Start, State
 
 
 class _Growth(NamedTuple):
@@ -35,7 +18,10 @@ class _Growth(NamedTuple):
     misfit: Array  # ‖Ax − b‖ after the last step
 
 
-class ALM(Multiplier):
+_State: TypeAlias = State[_Growth | None, OneSolver]
+
+
+class ALM(Multiplier[_Growth | None, OneSolver]):
     """The method of multipliers (Hestenes, 1969; Powell, 1969), for EqualityConstrained.
 
         x⁺ = argmin f(x) + ⟨u, Ax − b⟩ + ρ/2‖Ax − b‖²
@@ -49,14 +35,15 @@ class ALM(Multiplier):
     [2.0, 0.0, 1.0]
     """
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        state = super().init(problem, start)
+    def init(self, problem: EqualityConstrained, start: Start = None) -> _State:
+        state = problem.starting_point(start)
+        setup = self.exact_solver(problem, state)
         if self.rho is not None:
-            return state
+            return state.carrying(None, setup)
         growth = _Growth(real_scalar(1, state.x), real_scalar(jnp.inf, state.x))
-        return for_any_rho(state).replace(memory=growth)
+        return state.carrying(growth, setup.for_any_rho())
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: EqualityConstrained, state: _State) -> _State:
         p, growth = problem, state.memory
         rho = self.penalty(state) * (1 if growth is None else growth.factor)
         x = state.setup.x.solve(p.f, p.b - state.dual / rho, rho, state.x)

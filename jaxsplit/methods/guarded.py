@@ -1,16 +1,16 @@
 """ADMM with Nesterov extrapolation under a guard."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.inputs import Numeric, Requirement
+from jaxsplit.core.inputs import Requirement
 from jaxsplit.core.numerics import next_momentum, real_scalar, squared_norm
-from jaxsplit.core.pytree import parameter, static
-from jaxsplit.methods.base import after
-from jaxsplit.methods.splitting import Splitting
-from jaxsplit.state import State
+from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
+from jaxsplit.problems.state import Start, State
 
 _DECAY = Requirement("strictly between 0 and 1", lambda v: (v > 0) & (v < 1))
 
@@ -23,7 +23,10 @@ class _Memory(NamedTuple):
     accepted: Array
 
 
-class GuardedADMM(Splitting):
+_State: TypeAlias = State[_Memory, TwoSolvers]
+
+
+class GuardedADMM(Splitting[Splittable, _Memory, TwoSolvers]):
     """Guarded Nesterov ADMM (Zeng, Huang and Li, 2025, doi:10.12677/orf.2025.156260).
 
     An ADMM step from (y, u) gives (ȳ, ū), and then
@@ -41,15 +44,16 @@ class GuardedADMM(Splitting):
     (True, True)
     """
 
-    eta: Numeric = parameter(_DECAY, default=0.95, scalar=True)
+    eta: Given[Array] = parameter(_DECAY, default=0.95, scalar=True)
     guard: bool = static(default=True)
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        state = super().init(problem, start)
+    def init(self, problem: Splittable, start: Start = None) -> _State:
+        state = problem.starting_point(start)
         one = real_scalar(1, state.x)
-        return state.replace(memory=_Memory(state.y, state.dual, one, -one, jnp.asarray(False)))
+        memory = _Memory(state.y, state.dual, one, -one, jnp.asarray(False))
+        return state.carrying(memory, self.exact_solvers(problem, state))
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: Splittable, state: _State) -> _State:
         p, rho, old = problem.split(), self.penalty(state), state.memory
         x = state.setup.x.solve(p.f, p.c - p.B(old.y_ahead) - old.dual_ahead / rho, rho, state.x)
         v = p.c - p.A(x.x) - old.dual_ahead / rho
@@ -70,5 +74,5 @@ class GuardedADMM(Splitting):
         )
         return after(state, x, y, x=x.x, y=y.x, dual=dual, memory=memory)
 
-    def record(self, state: State) -> dict[str, Array]:
+    def record(self, state: _State) -> dict[str, Array]:
         return {"accepted": state.memory.accepted}

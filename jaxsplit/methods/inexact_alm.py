@@ -1,20 +1,23 @@
 """The accelerated augmented Lagrangian method with inexact inner solves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Numeric, above, check_count
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, above, check_count
 from jaxsplit.core.numerics import epsilon, norm, positive_or, real_scalar
-from jaxsplit.core.pytree import parameter, static
-from jaxsplit.methods.alm import Multiplier
-from jaxsplit.methods.base import after
-from jaxsplit.state import State
+from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.functions import traits
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.multiplier import Multiplier
+from jaxsplit.methods.shared.splitting import OneSolver
+from jaxsplit.problems.equality import EqualityConstrained
+from jaxsplit.problems.state import Start, State
 from jaxsplit.subproblem.descent import MAX_INNER_STEPS, Goal
 
 
-class _Constants(NamedTuple):
+class _Setup(OneSolver):
     sigma: Array
     A_norm: Array
 
@@ -25,7 +28,10 @@ class _Memory(NamedTuple):
     accuracy: Array  # ε₁, if taken from the data
 
 
-class InexactALM(Multiplier):
+_State: TypeAlias = State[_Memory, _Setup]
+
+
+class InexactALM(Multiplier[_Memory, _Setup]):
     """I-AALM (Huang, 2025, doi:10.12677/aam.2025.144137), for a σ-strongly convex f.
 
         x_k ≈ argmin f(x) + ⟨û_k, Ax − b⟩ + ρ/2‖Ax − b‖²
@@ -41,34 +47,37 @@ class InexactALM(Multiplier):
     True
     """
 
-    accuracy: Numeric = parameter(NONNEGATIVE, default=None, scalar=True)
-    decay: Numeric = parameter(above(1), default=4.0, scalar=True)
-    sigma: Numeric = parameter(POSITIVE, default=None, scalar=True)
+    accuracy: Given[Array | None] = parameter(NONNEGATIVE, default=None, scalar=True)
+    decay: Given[Array] = parameter(above(1), default=4.0, scalar=True)
+    sigma: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
     max_inner_steps: int = static(default=MAX_INNER_STEPS)
 
     def check(self) -> None:
         check_count(self.max_inner_steps, "InexactALM: max_inner_steps", 1)
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        state = super().init(problem, start)
+    def init(self, problem: EqualityConstrained, start: Start = None) -> _State:
+        state = problem.starting_point(start)
+        exact = self.exact_solver(problem, state)
         p, x = lax.stop_gradient((problem, state.x))
-        sigma = real_scalar(p.f.strong_convexity(x) if self.sigma is None else self.sigma, x)
-        constants = _Constants(sigma, jnp.sqrt(positive_or(p.A.squared_norm_bound(x), 1)))
+        sigma = real_scalar(
+            traits.strong_convexity(p.f, x) if self.sigma is None else self.sigma, x
+        )
+        A_norm = jnp.sqrt(positive_or(p.A.squared_norm_bound(x), 1))
         memory = _Memory(state.dual, real_scalar(1, x), 1e-2 * norm(p.A(x) - p.b))
-        return state.replace(setup=state.setup._replace(bound=constants), memory=memory)
+        return state.carrying(memory, _Setup(exact.rho, exact.x, sigma, A_norm))
 
-    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+    def conditions(self, problem: EqualityConstrained, state: _State) -> dict[str, Array]:
         rounding = 16 * epsilon(state.x) * problem.f.lipschitz(state.x)
-        met = state.setup.bound.sigma > rounding
+        met = state.setup.sigma > rounding
         return {"InexactALM: f must be strongly convex; add an l2 term, or use ALM": met}
 
-    def step(self, problem: Any, state: State) -> State:
-        p, rho, (sigma, A_norm) = problem, self.penalty(state), state.setup.bound
+    def step(self, problem: EqualityConstrained, state: _State) -> _State:
+        p, rho, setup = problem, self.penalty(state), state.setup
         ahead, k, accuracy = state.memory
         error = (accuracy if self.accuracy is None else self.accuracy) / k**self.decay
         theta_before, theta = 2 / (k + 1), 2 / (k + 2)
-        goal = Goal(sigma * theta_before * error / A_norm, self.max_inner_steps)
-        x = state.setup.x.solve(p.f, p.b - ahead / rho, rho, state.x, goal=goal)
+        goal = Goal(setup.sigma * theta_before * error / setup.A_norm, self.max_inner_steps)
+        x = setup.x.solve(p.f, p.b - ahead / rho, rho, state.x, goal=goal)
         dual = ahead + rho * (p.A(x.x) - p.b)
         ahead = dual + theta * (1 / theta_before - 1) * (dual - state.dual)
         return after(state, x, x=x.x, dual=dual, memory=_Memory(ahead, k + 1, accuracy))

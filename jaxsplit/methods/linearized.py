@@ -1,30 +1,36 @@
 """ADMM with each block step replaced by one gradient or prox step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jax import Array
 
-from jaxsplit.core.inputs import POSITIVE, Numeric
+from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or
-from jaxsplit.core.pytree import parameter
+from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
-from jaxsplit.methods.splitting import Setup, Splitting
+from jaxsplit.methods.shared.splitting import Setup, Splittable, Splitting
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.eigenvalues import NORM_MARGIN
-from jaxsplit.state import State
+from jaxsplit.problems.state import Start, State
 
 
 class _Bounds(NamedTuple):
     squared_norm: Array
-    curvature: Numeric  # None for a block that takes a prox step
+    curvature: Array | None  # None for a block that takes a prox step
+
+
+class _Setup(Setup):
+    x: _Bounds
+    y: _Bounds
 
 
 def _bounds(h: Function, K: Operator, x: Array) -> _Bounds:
     squared_norm = positive_or(K.squared_norm_bound(x), 1)
     if not h.smooth or isinstance(h, Separable):
         return _Bounds(squared_norm, None)
-    return _Bounds(squared_norm, h.lipschitz(x) * (1 if h.bounded_curvature else 2))
+    return _Bounds(squared_norm, h.lipschitz(x) * (1 if traits.has_bounded_curvature(h) else 2))
 
 
 def _move(h: Function, x: Array, pull: Array, rho: Array, bounds: _Bounds) -> Array:
@@ -34,7 +40,10 @@ def _move(h: Function, x: Array, pull: Array, rho: Array, bounds: _Bounds) -> Ar
     return x - (h.gradient(x) + pull) / (bounds.curvature + stiffness)
 
 
-class LinearizedADMM(Splitting):
+_State: TypeAlias = State[None, _Setup]
+
+
+class LinearizedADMM(Splitting[Splittable, None, _Setup]):
     """ADMM without linear solves: it needs only products with the operators.
 
     With r the current Ax + By − c, and s = ρ‖A‖²:
@@ -49,25 +58,25 @@ class LinearizedADMM(Splitting):
     True
     """
 
-    delta: Numeric = parameter(POSITIVE, default=None, scalar=True)
+    delta: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
 
-    def init(self, problem: Any, start: Any = None) -> State:
+    def init(self, problem: Splittable, start: Start = None) -> _State:
         p, state = self.two_block(problem), problem.starting_point(start)
         bounds = _bounds(p.f, p.A, state.x), _bounds(p.g, p.B, state.y)
         if self.delta is not None and not p.f.smooth:
             raise TypeError(
                 "LinearizedADMM: delta bounds the curvature of a smooth f; leave it out"
             )
-        return state.replace(setup=Setup(self.initial_rho(p, state), *bounds))
+        return state.carrying(None, _Setup(self.initial_rho(p, state), *bounds))
 
-    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+    def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:
         curvature = state.setup.x.curvature
-        if self.delta is None or curvature is None or not problem.f.bounded_curvature:
+        if self.delta is None or curvature is None or not traits.has_bounded_curvature(problem.f):
             return {}
         message = "LinearizedADMM: delta must be at least f's curvature, ‖AᵀA‖ for least squares"
         return {message: self.delta >= curvature / NORM_MARGIN**1.1}
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: Splittable, state: _State) -> _State:
         p, rho, u = problem.split(), self.penalty(state), state.dual
         x_bounds = state.setup.x
         if self.delta is not None:

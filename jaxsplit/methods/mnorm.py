@@ -1,26 +1,36 @@
 """Linearized ADMM with the penalty measured in a matrix norm."""
 
-from typing import Any
+from typing import TypeAlias
 
 from jax import Array
 
-from jaxsplit.core.inputs import POSITIVE, Numeric
+from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or
-from jaxsplit.core.pytree import converted, parameter
+from jaxsplit.core.pytree import Given, converted, parameter
+from jaxsplit.functions import traits
 from jaxsplit.linear.systems import Solved
-from jaxsplit.methods.base import after
-from jaxsplit.methods.definiteness import check_square, is_positive
-from jaxsplit.methods.splitting import Setup, Splitting
+from jaxsplit.methods.shared.definiteness import check_square, is_positive
+from jaxsplit.methods.shared.method import after
+from jaxsplit.methods.shared.splitting import Setup, Splittable, Splitting
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.operators.eigenvalues import NORM_MARGIN
-from jaxsplit.problems import TwoBlock
-from jaxsplit.state import State
+from jaxsplit.problems.state import Start, State
+from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.subproblem import blocks
 
 
-class MNormADMM(Splitting):
+class _Setup(Setup):
+    x: blocks.Solver | None  # None if `delta` makes the step explicit
+    y: blocks.Solver
+    bound: Array  # on ‖BᵀMB‖
+
+
+_State: TypeAlias = State[None, _Setup]
+
+
+class MNormADMM(Splitting[Splittable, None, _Setup]):
     """ADMM with penalty ρ/2‖r‖²_M (Wang, 2024, doi:10.12677/aam.2024.134155).
 
         x⁺ = argmin f(x) + ⟨u, Ax⟩ + ρ/2‖Ax + By − c‖²_M
@@ -35,9 +45,9 @@ class MNormADMM(Splitting):
     True
     """
 
-    M: Numeric = converted(as_operator, default=None)
-    s: Numeric = parameter(POSITIVE, default=None, scalar=True)
-    delta: Numeric = parameter(POSITIVE, default=None, scalar=True)
+    M: Given[Operator | None] = converted(as_operator, default=None)
+    s: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
+    delta: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
 
     def check(self) -> None:
         if self.M is not None and self.delta is not None:
@@ -46,14 +56,14 @@ class MNormADMM(Splitting):
     def _metric(self, p: TwoBlock, rho: Array) -> Operator:
         if self.delta is None:
             return self.M or Identity()
-        form = p.f.quadratic()
+        form = traits.quadratic(p.f)
         if form is None or not isinstance(p.A, Identity):
             raise TypeError(
                 "MNormADMM: delta needs a quadratic f and no K (A = Identity()); give M"
             )
         return self.delta * Identity() - (1 / rho) * form.P
 
-    def init(self, problem: Any, start: Any = None) -> State:
+    def init(self, problem: Splittable, start: Start = None) -> _State:
         p, state = self.two_block(problem), problem.starting_point(start)
         check_square(self.M, state.dual, "MNormADMM: M")
         rho = self.initial_rho(p, state)
@@ -64,8 +74,8 @@ class MNormADMM(Splitting):
         else:
             x, bound = None, p.B.squared_norm_bound(state.y)  # per unit of delta, as ‖M‖ ≤ δ
         s = self._s(rho, bound)
-        return state.replace(
-            setup=Setup(rho, x, blocks.prepare(p.g, Identity(), s, state.y), bound)
+        return state.carrying(
+            None, _Setup(rho, x, blocks.prepare(p.g, Identity(), s, state.y), bound)
         )
 
     def _s(self, rho: Array, bound: Array) -> Array:
@@ -73,7 +83,7 @@ class MNormADMM(Splitting):
             return self.s
         return positive_or(rho * bound * (1 if self.delta is None else self.delta), rho)
 
-    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+    def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:
         p, rho, met = problem.split(), self.penalty(state), {}
         M = self._metric(p, rho)
         if self.M is not None or self.delta is not None:
@@ -85,10 +95,11 @@ class MNormADMM(Splitting):
             met["MNormADMM: s must be at least rho·‖BᵀMB‖, or left out"] = self.s >= least
         return met
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: Splittable, state: _State) -> _State:
         p, rho, u, setup = problem.split(), self.penalty(state), state.dual, state.setup
         M, s, v = self._metric(p, rho), self._s(rho, setup.bound), p.c - p.B(state.y)
         if self.delta is None:
+            assert setup.x is not None
             x = setup.x.with_dual(u).solve(p.f, v, rho, state.x)
         else:
             x = Solved(v - (p.f.gradient(v) + u) / (rho * self.delta))

@@ -1,18 +1,21 @@
 """Accelerated proximal gradient descent."""
 
-from typing import Any
+from typing import TypeAlias
 
 from jax import Array
 
-from jaxsplit.core.inputs import POSITIVE, Numeric
+from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or
-from jaxsplit.core.pytree import parameter
-from jaxsplit.methods.base import Method, smooth_composite
-from jaxsplit.state import State
-from jaxsplit.subproblem.descent import at_rest, backtrack, extrapolate
+from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.methods.shared.method import Method, smooth_composite
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import Start, State
+from jaxsplit.subproblem.descent import Momentum, at_rest, backtrack, extrapolate
+
+_State: TypeAlias = State[Momentum, Array]
 
 
-class ProxGradient(Method):
+class ProxGradient(Method[Composite, Momentum, Array]):
     """FISTA (Beck and Teboulle, 2009) with gradient restart, for smooth f and no K.
 
         x⁺ = prox_{t·g}(p − t∇f(p))
@@ -25,17 +28,16 @@ class ProxGradient(Method):
     True
     """
 
-    step_size: Numeric = parameter(POSITIVE, default=None, scalar=True)
+    step_size: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
 
-    def init(self, problem: Any, start: Any = None) -> State:
+    def init(self, problem: Composite, start: Start = None) -> _State:
         state = smooth_composite(self, problem).starting_point(start)
-        L = positive_or(problem.f.lipschitz(state.y), 1) if self.step_size is None else None
-        return state.replace(x=state.y, memory=at_rest(state.y), setup=L)
+        L = positive_or(problem.f.lipschitz(state.y), 1)
+        return state.replace(x=state.y).carrying(at_rest(state.y), L)
 
-    def step(self, problem: Any, state: State) -> State:
-        f, g, momentum = problem.f, problem.g, state.memory
+    def step(self, problem: Composite, state: _State) -> _State:
+        f, g, momentum, t = problem.f, problem.g, state.memory, self.step_size
         gradient = f.gradient(momentum.point)
-        t: Array = self.step_size
         if t is None:
             momentum = backtrack(f, g, momentum, gradient, state.setup)
             t = 1 / (momentum.caution * state.setup)

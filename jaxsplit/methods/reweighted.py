@@ -1,6 +1,6 @@
 """Iteratively reweighted ℓ1 with extrapolation."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import static
+from jaxsplit.functions import traits
 from jaxsplit.functions.penalties import L0, L1, Penalty
-from jaxsplit.methods.base import Method, smooth_composite
-from jaxsplit.state import State
-from jaxsplit.subproblem.descent import at_rest, extrapolate
+from jaxsplit.methods.shared.method import Method, smooth_composite
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import Start, State
+from jaxsplit.subproblem.descent import Momentum, at_rest, extrapolate
 
 
 def _tau() -> np.ndarray:
@@ -21,7 +23,10 @@ def _tau() -> np.ndarray:
     return np.array(tau)
 
 
-class ReweightedL1(Method):
+_State: TypeAlias = State[Momentum, Array]
+
+
+class ReweightedL1(Method[Composite, Momentum, Array]):
     """Reweighted ℓ1 for LogSum, MCP and SCAD, after Yu and Pong (2019).
 
     doi:10.1007/s10589-019-00081-1. With s the penalty's slope at |x|, and L f's curvature:
@@ -44,17 +49,17 @@ class ReweightedL1(Method):
         if self.variant not in (1, 2, 3):
             raise ValueError(f"ReweightedL1: variant must be 1, 2 or 3, got {self.variant!r}")
 
-    def init(self, problem: Any, start: Any = None) -> State:
+    def init(self, problem: Composite, start: Start = None) -> _State:
         p = smooth_composite(self, problem)
         if not isinstance(p.g, Penalty) or isinstance(p.g, L0) or p.g.convex != isinstance(p.g, L1):
             raise TypeError("ReweightedL1 needs g to be LogSum, MCP, SCAD or L1; use ProxGradient")
         state = p.starting_point(start)
-        L = positive_or(p.f.lipschitz(state.y), 1) * (1 if p.f.bounded_curvature else 2)
-        memory = at_rest(state.y) if self.variant == 1 else state.y
-        return state.replace(x=state.y, memory=memory, setup=L)
+        L = positive_or(p.f.lipschitz(state.y), 1) * (1 if traits.has_bounded_curvature(p.f) else 2)
+        return state.replace(x=state.y).carrying(at_rest(state.y), L)
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: Composite, state: _State) -> _State:
         f, L, x, k = problem.f, state.setup, state.x, state.count
+        assert isinstance(problem.g, Penalty)
         tangent = L1(problem.g.slope(jnp.abs(x)))
 
         def descend(point: Array, gradient: Array, stiffness: Array) -> Array:
@@ -68,8 +73,12 @@ class ReweightedL1(Method):
 
         j = jnp.minimum(k % 100, 99 - k % 100) if self.variant == 2 else jnp.minimum(k, 50) + 6
         theta = jnp.asarray(_tau().astype(L.dtype))[j]
-        point = (1 - theta) * x + theta * state.memory
+        z = state.memory.point
+        point = (1 - theta) * x + theta * z
         gradient = f.gradient(point)
-        z = descend(state.memory, gradient, L * theta)
+        z = descend(z, gradient, L * theta)
         new = (1 - theta) * x + theta * z if self.variant == 2 else descend(point, gradient, L)
-        return state.replace(x=new, y=z if self.variant == 2 else new, dual=-gradient, memory=z)
+        memory = state.memory._replace(point=z)
+        return state.replace(
+            x=new, y=z if self.variant == 2 else new, dual=-gradient, memory=memory
+        )

@@ -2,15 +2,17 @@
 
 import enum
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.numerics import squared_abs
-from jaxsplit.core.pytree import Node, data
+from jaxsplit.core.pytree import Given, Node, data
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
 
 
@@ -100,7 +102,11 @@ class Operator(Node):
     def H(self) -> "Operator":
         return Adjoint(self)
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: ArrayLike | Sequence[Input]) -> Array: ...
+    def __matmul__(self, other: Input) -> "Operator | Array":
         return Product(self, other) if isinstance(other, Operator) else self(jnp.asarray(other))
 
     def __mul__(self, factor: Numeric) -> "Operator":
@@ -118,7 +124,7 @@ class Operator(Node):
         return self + -other
 
 
-def _unless_none(combine: Any, *parts: Any) -> Any:
+def _unless_none(combine: Callable[..., Array], *parts: Numeric | None) -> Array | None:
     return None if any(part is None for part in parts) else combine(*parts)
 
 
@@ -131,7 +137,7 @@ def size_of(shape: Shape | None) -> int:
 
 
 class Scaled(Operator):
-    factor: Numeric = data()
+    factor: Given[Array] = data()
     operator: Operator
 
     def check(self) -> None:

@@ -1,23 +1,26 @@
 """Operators made from what users have: arrays, sparse matrices, functions, other operators."""
 
 import itertools
+import typing
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.closures import as_closure, opened
-from jaxsplit.core.inputs import Numeric, Shape, as_floats, as_shape
-from jaxsplit.core.pytree import converted, static
+from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_floats, as_shape
+from jaxsplit.core.pytree import Changes, Given, converted, static
 from jaxsplit.operators import sparse
 from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal
 
+T = TypeVar("T", bound=Numeric | None)
 
-def as_operator(value: Any, name: str = "A") -> Operator:
+
+def as_operator(value: Input, name: str = "A") -> Operator:
     """An operator from a matrix (dense, SciPy sparse, BCOO or BCSR) or a number."""
     if isinstance(value, Operator):
         return value
@@ -41,7 +44,7 @@ def as_operator(value: Any, name: str = "A") -> Operator:
         raise ValueError(f"{name} must{str(error).partition(' must')[2]}") from None
 
 
-def fit_target(A: Operator, b: Numeric, owner: str, names: str = "A b") -> tuple[Operator, Numeric]:
+def fit_target(A: Operator, b: Array, owner: str, names: str = "A b") -> tuple[Operator, Array]:
     """Make A and b agree: a column b becomes a vector, and a matrix b a problem per column."""
     shape, wanted = jnp.shape(b), A.out_shape
     if wanted is None or shape == wanted:
@@ -65,11 +68,11 @@ def fit_target(A: Operator, b: Numeric, owner: str, names: str = "A b") -> tuple
 class MatrixFree(Operator):
     """The linear JAX function `fn(x)` on arrays of `shape`; its adjoint is derived."""
 
-    fn: Numeric = converted(as_closure)
-    shape: Numeric = static()
-    _image: Numeric = static(default=None)
+    fn: Given[Callable[..., Array]] = converted(as_closure)
+    shape: Given[Shape] = static()
+    _image: tuple[Shape, bool] = static(default=None)
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         shape = as_shape(self.shape, "MatrixFree: shape")
         image = jax.eval_shape(lambda: self.fn(jnp.zeros(shape)))
         return {"shape": shape, "_image": (image.shape, image.dtype.kind == "c")}
@@ -86,7 +89,7 @@ class MatrixFree(Operator):
         return image.astype(jnp.result_type(x, 1j) if jnp.iscomplexobj(image) else x.dtype)
 
 
-def _as_operators(parts: Sequence[Any], name: str) -> tuple[Operator, ...]:
+def _as_operators(parts: Sequence[Input], name: str) -> tuple[Operator, ...]:
     if not isinstance(parts, list | tuple) or not parts:
         raise TypeError(f"{name} must be a non-empty list of operators")
     return tuple(as_operator(part, f"{name}[{index}]") for index, part in enumerate(parts))
@@ -104,7 +107,7 @@ def join_flat(parts: Sequence[Array]) -> Array:
 class Stack(Operator):
     """Several operators on one input, their outputs flattened and joined into one vector."""
 
-    operators: Sequence[Any] = converted(_as_operators)
+    operators: Given[tuple[Operator, ...]] = converted(_as_operators)
 
     def check(self) -> None:
         shapes = {part.in_shape for part in self.operators} - {None}
@@ -134,6 +137,6 @@ class Stack(Operator):
     def gram_diagonal(self) -> Numeric | None:
         return self._total(lambda part: part.gram_diagonal())
 
-    def _total(self, term: Callable[[Operator], Any]) -> Any:
-        terms = [term(part) for part in self.operators]
-        return None if any(each is None for each in terms) else sum(terms[1:], terms[0])
+    def _total(self, term: Callable[[Operator], T]) -> T:
+        terms: list[PyTree] = [term(part) for part in self.operators]
+        return typing.cast(T, None if any(t is None for t in terms) else sum(terms[1:], terms[0]))

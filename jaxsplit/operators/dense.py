@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsplit.core import backend
-from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.numerics import squared_abs
-from jaxsplit.core.pytree import data, static
+from jaxsplit.core.pytree import Given, data, static
 from jaxsplit.operators.base import Operator
 
 
@@ -62,25 +63,33 @@ def pick(vector: Array, indices: Array) -> Array:
 class Matrix(Operator):
     """What dense and sparse matrices share: they act on axis 0, and columns can be picked."""
 
+    A: Given[Array] = data()
+
+    @property
+    def in_shape(self) -> Shape:
+        raise NotImplementedError
+
+    @property
+    def out_shape(self) -> Shape:
+        raise NotImplementedError
+
+    @property
+    def rank_bound(self) -> int:
+        """The smaller side."""
+        return min(self.out_shape[0], self.in_shape[0])
+
+    def gram_diagonal(self) -> Array:
+        raise NotImplementedError
+
     @property
     def distributed(self) -> bool:
         return False
 
-    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Numeric]:
+    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Array]:
         """Both, in one pass over the matrix where that is faster. Not differentiable."""
         return self.adjoint(y), self.gram_diagonal()
 
-    def narrow_widths(self, x: Array) -> list[int]:
-        """Numbers of columns that are worth gathering, for a small and for a large support.
-
-        A unique sparse solution has no more nonzeros than the matrix has rows.
-        """
-        if x.ndim != 1 or jnp.iscomplexobj(x) or self.distributed:
-            return []
-        rank = min(self.out_shape + self.in_shape)  # type: ignore[operator]
-        return [width for width in (rank // 4, rank) if 32 <= width <= len(x) // 2]
-
-    def has_room(self, wanted: Array, width: int) -> Numeric:
+    def has_room(self, wanted: Array, width: int) -> Array | bool:
         """Whether `columns`, asked for `width`, can keep those marked and at least one more."""
         return True
 
@@ -88,18 +97,28 @@ class Matrix(Operator):
         """The indices of highest priority, in the order that `columns` likes."""
         return lax.top_k(priority.astype(jnp.float32), width)[1]
 
-    def columns(self, indices: Array, dtype: Numeric) -> tuple["Matrix", Array]:
+    def columns(self, indices: Array, dtype: DTypeLike) -> tuple["Matrix", Array]:
         """The columns at distinct `indices` in `dtype`, and which of them there was room for."""
         raise NotImplementedError
 
-    def astype(self, dtype: Numeric) -> Self:
-        raise NotImplementedError
+    def astype(self, dtype: DTypeLike) -> Self:
+        return self.replace(A=self.A.astype(dtype))
+
+
+def worth_gathering(A: Matrix, x: Array) -> list[int]:
+    """Numbers of columns to copy out of A, for a small and for a large support of x.
+
+    A unique sparse solution has no more nonzeros than the matrix has rows.
+    """
+    if x.ndim != 1 or jnp.iscomplexobj(x) or A.distributed:
+        return []
+    widths = A.rank_bound // 4, A.rank_bound
+    return [width for width in widths if backend.FEWEST_GATHERED <= width <= len(x) // 2]
 
 
 class Dense(Matrix):
     """A matrix that acts on axis 0 of arrays with `trailing` further axes."""
 
-    A: Numeric = data()
     trailing: Shape = static(default=())
     sharded: bool = static(default=False)
 
@@ -144,20 +163,19 @@ class Dense(Matrix):
             indices if self.A.size <= backend.SMALL_MATRIX else lax.sort(indices, is_stable=False)
         )
 
-    def columns(self, indices: Array, dtype: Numeric) -> tuple[Matrix, Array]:
+    def columns(self, indices: Array, dtype: DTypeLike) -> tuple[Matrix, Array]:
         # Entry by entry, in memory order: gathering whole columns would transpose them twice.
         each_row = jnp.broadcast_to(indices, (len(self.A), len(indices)))
         picked = jax.vmap(pick)(self.A, each_row).astype(dtype)
         return self.replace(A=picked), jnp.ones(indices.shape, bool)
 
-    def astype(self, dtype: Numeric) -> Self:
-        return self.replace(A=self.A.astype(dtype))
 
-
-def _sum_over_rows(terms: Callable[..., Any], *arrays: Array, group: int = 8) -> Any:
+def _sum_over_rows(
+    terms: Callable[..., PyTree], *arrays: Array, group: int = backend.ROWS_AT_ONCE
+) -> PyTree:
     """Σ terms(*rows) over axis 0 of the arrays, reading each once and in memory order."""
 
-    def add_group(index: Array, total: Any) -> Any:
+    def add_group(index: Array, total: PyTree) -> PyTree:
         for offset in range(group):
             rows = [lax.dynamic_index_in_dim(a, group * index + offset, 0, False) for a in arrays]
             total = jax.tree.map(jnp.add, total, terms(*rows))
@@ -175,7 +193,9 @@ def _adjoint_and_squares(matrix: Array, y: Array) -> tuple[Array, Array]:
 
 
 @_adjoint_and_squares.def_vmap
-def _(size: int, mapped: Any, matrix: Array, y: Array) -> tuple[Any, Any]:
+def _(
+    size: int, mapped: list[bool], matrix: Array, y: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     """Lanes share one matrix product, and the squares too unless each has a matrix of its own."""
     axes = [0 if is_mapped else None for is_mapped in mapped]
     apart = jax.vmap(

@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import Numeric, as_shape
-from jaxsplit.core.pytree import data, static
+from jaxsplit.core.inputs import Numeric, Shape, as_shape
+from jaxsplit.core.pytree import Changes, Given, data, static
 from jaxsplit.operators.base import Basis, Operator
 
 
 class Identity(Operator):
     """x ↦ x. Without a shape it fits any array."""
 
-    shape: Numeric = static(default=None)
+    shape: Given[Shape | None] = static(default=None)
 
-    def check(self) -> dict[str, Numeric] | None:
+    def check(self) -> Changes | None:
         return None if self.shape is None else {"shape": as_shape(self.shape, "Identity: shape")}
 
     in_shape = out_shape = property(lambda self: self.shape)
@@ -31,7 +31,7 @@ class Identity(Operator):
 class Diagonal(Operator):
     """x ↦ entries · x, entrywise. A single number fits any array."""
 
-    entries: Numeric = data()
+    entries: Given[Array] = data()
 
     in_shape = out_shape = property(lambda self: jnp.shape(self.entries) or None)
 

@@ -1,13 +1,11 @@
 """Operators on grids, each diagonal or nearly so in a Fourier or cosine basis."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric, Requirement, Shape, as_shape
-from jaxsplit.core.pytree import data, parameter, static
+from jaxsplit.core.pytree import Changes, Given, data, parameter, static
 from jaxsplit.operators.base import Basis, Operator
 
 _FOURIER_BASES = (Basis.FOURIER, Basis.NEARLY_FOURIER)
@@ -31,11 +29,11 @@ class FiniteDifference(Operator):
     The last difference along an axis wraps around if `periodic`, and is zero otherwise.
     """
 
-    shape: Numeric = static()
-    axes: Numeric = static(default=None)
+    shape: Given[Shape] = static()
+    axes: Given[tuple[int, ...]] = static(default=None)
     periodic: bool = static(default=False)
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         shape = as_shape(self.shape, "FiniteDifference: shape")
         rank = len(shape)
         axes = range(rank) if self.axes is None else np.atleast_1d(self.axes).tolist()
@@ -100,11 +98,11 @@ class Convolution(Operator):
     blurred image in place. A kernel with fewer axes than `shape` acts on the last axes.
     """
 
-    kernel: Numeric = data()
-    shape: Numeric = static()
+    kernel: Given[Array] = data()
+    shape: Given[Shape] = static()
     centered: bool = static(default=False)
 
-    def check(self) -> dict[str, Any]:
+    def check(self) -> Changes:
         shape, sides = as_shape(self.shape, "Convolution: shape"), jnp.shape(self.kernel)
         if not 0 < len(sides) <= len(shape) or np.any(np.greater(sides, shape[-len(sides) :])):
             raise ValueError(f"Convolution: kernel of shape {sides} does not fit in shape {shape}")
@@ -125,7 +123,7 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.precomputed().adjoint(y)
 
-    def spectrum(self, basis: Basis) -> Array | None:
+    def spectrum(self, basis: Basis) -> Numeric | None:
         return self.precomputed().spectrum(basis)
 
 
@@ -135,9 +133,9 @@ class SubsampledFourier(Operator):
     The mask is in `numpy.fft.fftn`'s order, with frequency zero first.
     """
 
-    mask: Numeric = parameter(Requirement("boolean", lambda v: (v == 0) | (v == 1)))
+    mask: Given[Array] = parameter(Requirement("boolean", lambda v: (v == 0) | (v == 1)))
 
-    def check(self) -> dict[str, Shape] | None:
+    def check(self) -> Changes | None:
         as_shape(jnp.shape(self.mask), "SubsampledFourier: the shape of mask")
         return None
 

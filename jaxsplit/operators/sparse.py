@@ -1,21 +1,19 @@
 """Sparse matrices as lists of entries, multiplied by gather and scatter-add."""
 
-from typing import Any, Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.inputs import Input, Shape
 from jaxsplit.core.numerics import squared_abs
-from jaxsplit.core.pytree import data, static
+from jaxsplit.core.pytree import static
 from jaxsplit.operators.dense import Matrix, pick
 
 
 class Sparse(Matrix):
     """Entry A[k] stands at (rows[k], cols[k]), in column order; repeated positions add up."""
 
-    A: Numeric = data()
     rows: Array
     cols: Array
     lengths: Array  # the number of entries in each column
@@ -39,10 +37,10 @@ class Sparse(Matrix):
         """Entries for 1.5 times as many average columns, and for one full column."""
         return 3 * width * len(self.A) // (2 * self.shape[1]) + self.shape[0]
 
-    def has_room(self, wanted: Array, width: int) -> Numeric:
+    def has_room(self, wanted: Array, width: int) -> Array:
         return jnp.sum(jnp.where(wanted, self.lengths, 0)) + self.shape[0] <= self._room(width)
 
-    def columns(self, indices: Array, dtype: Numeric) -> tuple[Matrix, Array]:
+    def columns(self, indices: Array, dtype: DTypeLike) -> tuple[Matrix, Array]:
         width, room = len(indices), min(self._room(len(indices)), len(self.A))
         kept = jnp.cumsum(self.lengths[indices]) <= room
         lengths = jnp.where(kept, self.lengths[indices], 0)
@@ -52,9 +50,6 @@ class Sparse(Matrix):
         entries = jnp.where(used, jnp.arange(room) + shift[cols], 0)
         values = jnp.where(used, self.A[entries], 0).astype(dtype)
         return Sparse(values, self.rows[entries], cols, lengths, (self.shape[0], width)), kept
-
-    def astype(self, dtype: Numeric) -> Self:
-        return self.replace(A=self.A.astype(dtype))
 
 
 def _product(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
@@ -68,14 +63,14 @@ def _starts(lengths: Array) -> Array:
     return jnp.cumsum(lengths) - lengths
 
 
-def from_scipy(matrix: Any) -> Sparse:
+def from_scipy(matrix: Input) -> Sparse:
     by_column = matrix.tocsc(copy=True)
     by_column.sum_duplicates()
     entries = by_column.tocoo()
     return _from_entries(entries.data, entries.row, entries.col, matrix.shape)
 
 
-def from_jax(matrix: Any) -> Sparse:
+def from_jax(matrix: Input) -> Sparse:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
@@ -86,7 +81,7 @@ def from_jax(matrix: Any) -> Sparse:
     return _from_entries(values[order], rows[order], cols[order], matrix.shape)
 
 
-def _from_entries(values: Any, rows: Any, cols: Any, shape: Shape) -> Sparse:
+def _from_entries(values: Input, rows: Input, cols: Input, shape: Shape) -> Sparse:
     if len(values) == 0:
         values, rows, cols = np.zeros(1, values.dtype), [0], [0]
     rows, cols = jnp.asarray(rows, jnp.int32), jnp.asarray(cols, jnp.int32)

@@ -4,41 +4,53 @@ import contextlib
 import numbers
 import warnings
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxsplit.core.inputs import NONNEGATIVE, check_count
+from jaxsplit.core.inputs import NONNEGATIVE, Input, check_count
 from jaxsplit.core.pytree import require
 from jaxsplit.drivers.path import max_weight, path
 from jaxsplit.drivers.solution import Status
 from jaxsplit.drivers.solve import solve
-from jaxsplit.functions.smooth import LeastSquares, Logistic
-from jaxsplit.problems import Composite
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.smooth import LeastSquares, LinearModel, Logistic
+from jaxsplit.problems.composite import Composite
 from jaxsplit.sklearn.terms import Design, design
 
 _INPUT = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 
 @jax.jit
-def _solve(f: Any, g: Any, tol: Any, max_steps: Any) -> Any:
+def _solve(
+    f: LinearModel, g: Function, tol: float | None, max_steps: int
+) -> tuple[Array, Array, Array]:
     solution = solve(Composite(f, g), tol=tol, max_steps=max_steps)
     return solution.x, solution.status, solution.steps
 
 
 @jax.jit
 def _fold_errors(
-    f: Any, g: Any, alphas: Any, train: Any, test: Any, tol: Any, max_steps: Any
-) -> Any:
-    def fold(weights: Any) -> Any:
+    f: LinearModel,
+    g: Function,
+    alphas: Array,
+    train: Array,
+    test: Array,
+    tol: float | None,
+    max_steps: int,
+) -> tuple[Array, Array]:
+    def fold(weights: tuple[Array, Array]) -> tuple[Array, Array]:
         problem = Composite(f.replace(weight=weights[0]), g)
         solutions = path(problem, alphas, tol=tol, max_steps=max_steps)
         return 2 * jax.vmap(f.replace(weight=weights[1]))(solutions.x), solutions.status
@@ -46,7 +58,7 @@ def _fold_errors(
     return jax.lax.map(fold, (train, test))
 
 
-def _shares(sample_weight: Any, samples: int) -> np.ndarray:
+def _shares(sample_weight: Input, samples: int) -> np.ndarray:
     """Sample weights that sum to 1."""
     weights = np.ones(samples)
     if isinstance(sample_weight, int | float):
@@ -65,7 +77,7 @@ class _SparseModel(BaseEstimator):
     def __init__(
         self,
         alpha: float = 1.0,
-        penalty: Any = None,
+        penalty: Function | None = None,
         *,
         fit_intercept: bool = True,
         tol: float | None = None,
@@ -77,42 +89,48 @@ class _SparseModel(BaseEstimator):
         self.tol = tol
         self.max_steps = max_steps
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
     @contextlib.contextmanager
-    def _design(self, X: Any, shares: np.ndarray) -> Iterator[Design]:
+    def _design(self, X: Input, shares: np.ndarray) -> Iterator[Design]:
         """Within it JAX computes in X's precision, whatever its global setting."""
         check_count(self.max_steps, "max_steps", 1)
         require(self.tol or 0.0, "tol", NONNEGATIVE)
         with jax.enable_x64(X.dtype == np.float64):
             yield design(X, shares, self.penalty, self.fit_intercept)
 
-    def _fit_one(self, problem: Design, f: Any, alpha: float) -> tuple[np.ndarray, Any, int]:
+    def _fit_one(
+        self, problem: Design, f: LinearModel, alpha: float
+    ) -> tuple[np.ndarray, np.ndarray, int]:
         require(alpha, "alpha", NONNEGATIVE)
         # The last digits cost a round or two, and make equivalent fits agree closely.
         tol = 1e-9 if self.tol is None and problem.means.dtype == np.float64 else self.tol
-        x, status, steps = _solve(f, problem.g.with_weight(float(alpha)), tol, self.max_steps)
+        x, status, steps = _solve(
+            f, traits.with_weight(problem.g, float(alpha)), tol, self.max_steps
+        )
         self._warn(status)
         return *problem.coefficients(x), int(steps)
 
-    def _warn(self, status: Any) -> None:
+    def _warn(self, status: Array) -> None:
         if worst := Status(int(np.max(status))):
             message = f"{type(self).__name__} did not converge. {worst.advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: Input) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_INPUT) @ self.coef_.T + self.intercept_
 
 
 class _Regressor(RegressorMixin, _SparseModel):
-    def _choose_alpha(self, problem: Design, f: Any, X: Any, y: Any, shares: np.ndarray) -> float:
+    def _choose_alpha(
+        self, problem: Design, f: LinearModel, X: Input, y: Input, shares: np.ndarray
+    ) -> float:
         return self.alpha
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Input, y: Input, sample_weight: Input = None) -> Self:
         X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
         shares = _shares(sample_weight, len(y))
         offset = shares @ y if self.fit_intercept else 0.0
@@ -123,7 +141,7 @@ class _Regressor(RegressorMixin, _SparseModel):
         self.intercept_ = X.dtype.type(intercept + offset)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Input) -> np.ndarray:
         return self._linear(X)
 
 
@@ -144,11 +162,11 @@ class SparseRegressorCV(_Regressor):
 
     def __init__(
         self,
-        alphas: Any = 100,
-        penalty: Any = None,
+        alphas: Input = 100,
+        penalty: Function | None = None,
         *,
         eps: float = 1e-3,
-        cv: Any = None,
+        cv: Input = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_steps: int = 1000,
@@ -161,7 +179,7 @@ class SparseRegressorCV(_Regressor):
         self.tol = tol
         self.max_steps = max_steps
 
-    def _grid(self, problem: Design, f: Any) -> np.ndarray:
+    def _grid(self, problem: Design, f: LinearModel) -> np.ndarray:
         if not isinstance(self.alphas, numbers.Integral):
             require(np.asarray(self.alphas), "alphas", NONNEGATIVE)
             return np.sort(np.asarray(self.alphas, float))[::-1]
@@ -174,7 +192,9 @@ class SparseRegressorCV(_Regressor):
             )
         return max(top, 1e-15) * np.geomspace(1, self.eps, self.alphas)
 
-    def _choose_alpha(self, problem: Design, f: Any, X: Any, y: Any, shares: np.ndarray) -> float:
+    def _choose_alpha(
+        self, problem: Design, f: LinearModel, X: Input, y: Input, shares: np.ndarray
+    ) -> float:
         self.alphas_ = self._grid(problem, f)
         folds = list(check_cv(self.cv).split(X, y))
         weights = np.zeros((2, len(folds), len(y)))
@@ -202,7 +222,7 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
     def __init__(
         self,
         alpha: float = 0.01,
-        penalty: Any = None,
+        penalty: Function | None = None,
         *,
         fit_intercept: bool = True,
         tol: float | None = None,
@@ -210,7 +230,7 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
     ) -> None:
         super().__init__(alpha, penalty, fit_intercept=fit_intercept, tol=tol, max_steps=max_steps)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Input, y: Input, sample_weight: Input = None) -> Self:
         X, y = validate_data(self, X, y, **_INPUT)
         check_classification_targets(y)
         shares, self.classes_ = _shares(sample_weight, len(y)), np.unique(y)
@@ -225,16 +245,16 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         self.coef_, self.intercept_, self.n_iter_ = map(np.array, zip(*fits, strict=True))
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Input) -> np.ndarray:
         scores = self._linear(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Input) -> np.ndarray:
         scores = self._linear(X)
         if scores.shape[1] == 1:
             return expit(np.hstack([-scores, scores]))
         return softmax(log_expit(scores), axis=1)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Input) -> np.ndarray:
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]

@@ -1,6 +1,6 @@
 """argmin h(x) + ρ/2‖Kx − v‖², prepared once from the structure of h and K and solved often."""
 
-from typing import Any, Self
+from typing import Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,9 @@ from jax import Array
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.derived import Bowl, Plus
+from jaxsplit.functions.derived import Bowl, Plus, plus
 from jaxsplit.functions.separable import Separable, SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.linear import systems
@@ -37,10 +38,15 @@ class Pull(Node):
     def curvature(self, rho: Numeric) -> Operator:
         return rho * self.Q if self.G is None else rho * self.Q + self.G
 
-    def entrywise(self, rho: Numeric) -> Numeric:
+    def entrywise(self, rho: Numeric) -> Array | None:
         """The curvature's diagonal, or None if it has other entries too."""
         diagonal = self.curvature(rho).spectrum(Basis.ENTRIES)
         return None if diagonal is None else jnp.real(diagonal)
+
+    def weights(self, rho: Numeric) -> Array:
+        weights = self.entrywise(rho)
+        assert weights is not None
+        return weights
 
     def linear_term(self, v: Array, rho: Numeric, guess: Array) -> Array:
         target = self.M(v) if self.dual is None else self.M(v) - self.dual / rho
@@ -53,11 +59,19 @@ def multiple_of_identity(operator: Operator) -> Numeric | None:
     return None if spectrum is None or jnp.ndim(spectrum) else spectrum
 
 
+class Inner(TypedDict, total=False):
+    """What only an iterative solver takes."""
+
+    extra: Function | None  # a smooth term to add
+    goal: Goal
+
+
 class Solver(Node):
     pull: Pull
 
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        """`inner` is for an iterative solver: a smooth term `extra`, and a `goal`."""
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
         raise NotImplementedError
 
     def with_dual(self, dual: Array) -> Self:
@@ -85,15 +99,15 @@ def prepare(
     is_uniform = diagonal is not None and jnp.ndim(diagonal) == 0
     if not coupled:
         if isinstance(h, LeastSquares) and h.suits_ridge and is_uniform:
-            ridge = Ridge.of(h.A, diagonal / h.weight, like)
-            return _RidgeOnData(pull, ridge, ridge.reduce(h.b))
+            ridge = Ridge.of(h.A, pull.weights(rho) / h.weight, like)
+            return _RidgeOnData(pull, ridge, ridge.reduce(h.b), h.weight)
         has_cheap_prox = h.has_prox and not isinstance(h, LeastSquares | Quadratic)
         if has_cheap_prox and (is_uniform or diagonal is not None and isinstance(h, Separable)):
             return _Prox(pull)
-        is_round = isinstance(h, SquaredDistance) and jnp.ndim(h.weight) == 0
-        if is_round and Ridge.suits(K) and M is None and G is None:
-            return _RidgeOnConstraint(pull, Ridge.of(K, h.weight / rho, like))  # type: ignore[attr-defined]
-        if (form := h.quadratic()) is not None:
+        is_plain = Ridge.suits(K) and M is None and G is None
+        if isinstance(h, SquaredDistance) and jnp.ndim(h.weight) == 0 and is_plain:
+            return _RidgeOnConstraint(pull, Ridge.of(K, h.weight / rho, like), h)
+        if (form := traits.quadratic(h)) is not None:
             P = form.P if G is None else form.P + G
             return _Linear(pull, systems.prepare(P, pull.Q, rho, like), form.q)
     G_norm = 0.0 if G is None else NORM_MARGIN * jnp.abs(largest_eigenvalue(G, like))
@@ -102,15 +116,18 @@ def prepare(
 
 def metric_norm(K: Operator, M: Operator | None, like: Array) -> Array:
     """A bound on ‖KᴴMK‖."""
-    factor = 1.0 if M is None else multiple_of_identity(M)
+    M = M or Identity()
+    factor = multiple_of_identity(M)
     if factor is not None:
         return jnp.abs(factor) * K.squared_norm_bound(like)
     return NORM_MARGIN * jnp.abs(largest_eigenvalue(K.H @ M @ K, like))
 
 
 class _Prox(Solver):
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        weight = self.pull.entrywise(rho)
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
+        weight = self.pull.weights(rho)
         term = self.pull.linear_term(v, rho, guess)
         if jnp.ndim(weight):  # an entry that the constraint does not see is held near the guess
             unseen, weight = weight == 0, positive_or(weight, rho)
@@ -121,26 +138,34 @@ class _Prox(Solver):
 class _RidgeOnData(Solver):
     ridge: Ridge
     b: Array
+    weight: Array
 
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        weight = self.pull.entrywise(rho)
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
+        weight = self.pull.weights(rho)
         center = self.pull.linear_term(v, rho, guess) / weight
-        return Solved(self.ridge.solve(self.b, center, weight / h.weight))
+        return Solved(self.ridge.solve(self.b, center, weight / self.weight))
 
 
 class _RidgeOnConstraint(Solver):
     ridge: Ridge
+    h: SquaredDistance
 
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
-        center = jnp.broadcast_to(h.center, guess.shape).astype(guess.dtype)
-        return Solved(self.ridge.solve(self.ridge.reduce(v), center, h.weight / rho))
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
+        center = jnp.broadcast_to(self.h.center, guess.shape).astype(guess.dtype)
+        return Solved(self.ridge.solve(self.ridge.reduce(v), center, self.h.weight / rho))
 
 
 class _Linear(Solver):
     system: systems.System
-    q: Array
+    q: Numeric
 
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
         return self.system.solve(self.q + self.pull.linear_term(v, rho, guess), rho, guess)
 
 
@@ -148,10 +173,12 @@ class _Descent(Solver):
     Q_norm: Array
     G_norm: Numeric
 
-    def solve(self, h: Any, v: Array, rho: Numeric, guess: Array, **inner: Any) -> Solved:
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
         pull, extra, goal = self.pull, inner.get("extra"), inner.get("goal", Goal())
         smooth: Function = Bowl(pull.curvature(rho), pull.linear_term(v, rho, guess))
-        smooth = smooth if extra is None else Plus(smooth, extra)
+        smooth = plus(smooth, extra)
         L = positive_or(rho * self.Q_norm + self.G_norm, 1)
         if h.smooth:
             return minimize(Plus(smooth, h), None, L, guess, goal)

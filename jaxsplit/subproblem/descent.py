@@ -1,18 +1,20 @@
 """Proximal-gradient and L-BFGS iterations."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit import sensitivity
 from jaxsplit.core.control import repeat, select
-from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear.systems import Solved, inner_reduction
+from jaxsplit.problems import derivative
 
 MAX_INNER_STEPS = 10_000
 _MAX_BACKTRACKS = 60
@@ -28,7 +30,9 @@ def at_rest(x: Array) -> Momentum:
     return Momentum(x, real_scalar(1, x), real_scalar(1, x))
 
 
-def extrapolate(x: Array, previous: Array, momentum: Momentum, restart: Any = False) -> Momentum:
+def extrapolate(
+    x: Array, previous: Array, momentum: Momentum, restart: Array | bool = False
+) -> Momentum:
     """Nesterov's extrapolation, dropped when it points uphill (O'Donoghue and Candès, 2015)."""
     alpha, theta = next_momentum(momentum.alpha)
     return lax.cond(
@@ -40,7 +44,7 @@ def extrapolate(x: Array, previous: Array, momentum: Momentum, restart: Any = Fa
 
 def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: Array) -> Momentum:
     """Set `caution` so that caution·L covers f's curvature along the coming step."""
-    if f.bounded_curvature:
+    if traits.has_bounded_curvature(f):
         return momentum
     f, g, point, gradient, L = lax.stop_gradient((f, g, momentum.point, gradient, L))
 
@@ -60,13 +64,18 @@ def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: 
 class Goal(NamedTuple):
     """When an inner iteration stops. By default: once its residual has shrunk by √eps."""
 
-    tolerance: Numeric = None  # on the distance from 0 to the subdifferential
-    max_steps: Numeric = MAX_INNER_STEPS
+    tolerance: Array | None = None  # on the distance from 0 to the subdifferential
+    max_steps: int = MAX_INNER_STEPS
+
+
+# An iteration maps x, its own memory and the count of steps to the next two and a residual.
+_Advance: TypeAlias = Callable[[Array, PyTree, Array], tuple[Array, PyTree, Array]]
+_Trial: TypeAlias = tuple[Array, Array, Array, Array]  # length, value, gradient and tries
 
 
 class _Progress(NamedTuple):
     x: Array
-    memory: Any
+    memory: PyTree
     residual: Array
     first: Array
     best: Array
@@ -106,10 +115,10 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
     failed = end.residual > target(end, 1000)
     if goal.tolerance is None:  # progress is enough: the next outer step carries on from here
         failed &= end.best > 0.9 * end.first
-    return Solved(sensitivity.minimizer(*exact, end.x), end.steps, failed)
+    return Solved(derivative.minimizer(*exact, end.x), end.steps, failed)
 
 
-def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[Any, Any]:
+def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[PyTree, _Advance]:
     def advance(x: Array, momentum: Momentum, _: Array) -> tuple[Array, Momentum, Array]:
         gradient = f.gradient(momentum.point)
         momentum = backtrack(f, h, momentum, gradient, L)
@@ -121,7 +130,7 @@ def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[Any, Any]:
     return at_rest(guess), advance
 
 
-def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[Any, Any]:
+def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[PyTree, _Advance]:
     import optax  # here, because importing it would slow down every start
 
     directions = optax.scale_by_lbfgs()
@@ -130,7 +139,7 @@ def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[Any, Any]:
         value, gradient = jax.value_and_grad(f)(x)
         return value, gradient.conj()
 
-    def advance(x: Array, memory: Any, steps: Array) -> tuple[Array, Any, Array]:
+    def advance(x: Array, memory: PyTree, steps: Array) -> tuple[Array, PyTree, Array]:
         pairs, value, gradient = memory
         uphill, updated = directions.update(gradient, pairs, x)
         pairs = jax.tree.map(lambda new, old: new.astype(old.dtype), updated, pairs)
@@ -140,12 +149,12 @@ def _lbfgs(f: Function, L: Array, guess: Array) -> tuple[Any, Any]:
         # Values stop resolving progress at √eps, so slopes decide and values only guard.
         slack = 1e3 * epsilon(x) * (jnp.abs(value) + L * inner(x, x))
 
-        def overshoots(trial: Any) -> Array:
+        def overshoots(trial: _Trial) -> Array:
             _, new_value, new_gradient, tries = trial
             fine = (inner(way, new_gradient) <= 0.9 * descent) & (new_value <= value + slack)
             return ~fine & (tries < _MAX_BACKTRACKS)
 
-        def halve(trial: Any) -> Any:
+        def halve(trial: _Trial) -> _Trial:
             length = trial[0] / 2
             return length, *evaluate(x + length * way), trial[3] + 1
 

@@ -11,14 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.control import repeat, run_if
-from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, reduce_together
-from jaxsplit.functions.separable import Separable
+from jaxsplit.functions import traits
+from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import Model
-
-_ENOUGH = 0.03  # the cut in residual after which fresh columns are worth more than further steps
-# The least share of the curvature that a concave penalty is taken to leave.
-_SAFE_SHARE, _BOLD_SHARE = 1 / 2, 1 / 16
 
 
 class _Carry(NamedTuple):
@@ -48,18 +44,20 @@ class _Line(NamedTuple):
     def safe_length(self) -> Array:
         """Up to twice what a concave penalty's tangent allows, which cannot raise the objective."""
         to_wall = (self.limit == 1) & (self.slope + self.stiffness / 2 < 0)
-        return jnp.where(to_wall, 1, jnp.minimum(self.best(_SAFE_SHARE), self.limit))
+        return jnp.where(to_wall, 1, jnp.minimum(self.best(tuning.SAFE_SHARE), self.limit))
 
     def bold_length(self) -> Array:
         """One that trusts the concavity. It leaves a saddle sooner, but has to be checked."""
-        best = self.best(_BOLD_SHARE)
-        return jnp.where((self.limit == 1) & (best > 0.6), 1, jnp.minimum(best, self.limit))
+        best = self.best(tuning.BOLD_SHARE)
+        return jnp.where(
+            (self.limit == 1) & (best > tuning.NEAR_WALL), 1, jnp.minimum(best, self.limit)
+        )
 
 
-def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tuple[Array, Array]:
+def solve(model: Model, budget: Array, tol: Array, spare_steps: Array | int) -> tuple[Array, Array]:
     """A better x, and the number of steps. Within `spare_steps` it aims for `tol`."""
     g, lengths, per_length = model.g, jnp.sqrt(model.diagonal), lax.rsqrt(model.diagonal)
-    share = _BOLD_SHARE if g.levels_off else _SAFE_SHARE
+    share = tuning.BOLD_SHARE if g.levels_off else tuning.SAFE_SHARE
 
     def least_subgradient(x: Array, gradient: Array) -> Array:
         left, right = g.slopes(x)
@@ -75,8 +73,9 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
     )
     unit = divide(1, size, 1)
     rounding = epsilon(model.x) * largest * unit
-    deepest = max(8 * epsilon(model.A.A), 1e-8)
-    within_tol = jnp.fmin(jnp.maximum(0.7 * tol * balanced * unit * per_length, deepest), _ENOUGH)
+    deepest = max(8 * epsilon(model.A.A), tuning.DEEPEST_CUT)
+    wanted = tuning.SHARE_OF_TOL * tol * balanced * unit * per_length
+    within_tol = jnp.fmin(jnp.maximum(wanted, deepest), tuning.ENOUGH)
 
     def advance(c: _Carry) -> _Carry:
         wall = model.wall(c.x, c.way)
@@ -97,36 +96,39 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Numeric) -> tupl
             bold = line.bold_length()
 
             def lowers() -> Array:
-                return _lowers(g, c.x, bold * size * move, c.gradient + bold / 2 * size * push)
+                return _lowers(model, c.x, bold * size * move, c.gradient, bold * size * push)
 
             length = jnp.where(run_if(bold > length, lowers, jnp.bool(False)), bold, length)
         x = jnp.where(room <= length, wall, c.x + length * size * move)
         gradient = c.gradient + length * size * push
 
         descent, free = least_subgradient(x, gradient) * unit, g.is_free(x)
-        aim = jnp.maximum(jnp.where(c.steps + 1 < spare_steps, within_tol, _ENOUGH), rounding)
+        aim = jnp.maximum(jnp.where(c.steps + 1 < spare_steps, within_tol, tuning.ENOUGH), rounding)
         unmet = (jnp.abs(descent) > aim).astype(x.dtype)
         overlap, residual, stride, unmet = reduce_together(
             sums=[jnp.where(free, descent, 0) * (bend + curved), descent**2, step**2, unmet]
         )
-        # Along dependent columns there is no curvature, and beta would grow without bound.
         beta = divide(overlap, line.curvature(share))
-        beta = jnp.where((length > 0) & (beta > 0) & (beta**2 * stride < 1e6 * residual), beta, 0)
+        bounded = beta**2 * stride < tuning.MAX_MOMENTUM * residual
+        beta = jnp.where((length > 0) & (beta > 0) & bounded, beta, 0)
         way = jnp.where(free, beta * step, 0) - descent
-        reach = jnp.clip(c.reach * jnp.sqrt(jnp.clip(line.best(share), 0.3, 3)), 1e-6, 1e6)
+        growth = jnp.sqrt(jnp.clip(line.best(share), *tuning.REACH_CHANGE))
+        reach = jnp.clip(c.reach * growth, *tuning.REACH_RANGE)
         busy = (unmet > 0) & (c.steps + 1 < budget)
         return _Carry(x, gradient, way, descent, reach, busy, c.steps + 1)
 
-    descent, reach, busy = first * unit, jnp.full_like(size, 0.5), size * unit > rounding
+    descent, reach, busy = (
+        first * unit,
+        jnp.full_like(size, tuning.FIRST_REACH),
+        size * unit > rounding,
+    )
     start = _Carry(model.x, model.gradient, -descent, descent, reach, busy, jnp.int32(0))
     end = repeat(advance, start, while_=lambda c: c.busy)
-    return g.project(end.x), end.steps
+    return traits.project(g, end.x), end.steps
 
 
-def _lowers(g: Separable, x: Array, move: Array, mean_gradient: Array) -> Array:
+def _lowers(model: Model, x: Array, move: Array, gradient: Array, push: Array) -> Array:
     """Whether the move lowers the objective, or raises it by no more than rounding."""
-    before = g.entries(x)
-    change = move * mean_gradient + (g.entries(g.project(x + move)) - before)
-    rounding = jnp.where(move == 0, 0, epsilon(x) * jnp.abs(before))
-    total, allowed = reduce_together(sums=[change, rounding])
+    rounding = jnp.where(move == 0, 0, epsilon(x) * jnp.abs(model.g.entries(x)))
+    total, allowed = reduce_together(sums=[model.change(x, move, gradient, push), rounding])
     return total < allowed

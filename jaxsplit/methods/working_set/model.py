@@ -1,12 +1,14 @@
 """The problem that one round solves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
-from jaxsplit.operators.dense import pick
+from jaxsplit.operators.dense import Matrix, pick
 
 
 class Model(NamedTuple):
@@ -16,15 +18,15 @@ class Model(NamedTuple):
     reach float64 accuracy over a few rounds.
     """
 
-    A: Any
+    A: Matrix
     weights: Array  # the loss's curvature: one number, or one per row
     g: Separable
     x: Array
     gradient: Array
     diagonal: Array  # of the Hessian, roughly
-    movable: Any = True
+    movable: Array | bool = True
 
-    def restricted(self, indices: Array, dtype: Any) -> "Model":
+    def restricted(self, indices: Array, dtype: DTypeLike) -> "Model":
         A, kept = self.A.columns(indices, dtype)
         x, gradient, diagonal = (pick(v, indices) for v in (self.x, self.gradient, self.diagonal))
         return Model(
@@ -34,6 +36,14 @@ class Model(NamedTuple):
     def hessian(self, v: Array) -> Array:
         dtype = self.A.A.dtype
         return self.A.adjoint(self.weights.astype(dtype) * self.A(v.astype(dtype))).astype(v.dtype)
+
+    def change(self, x: Array, move: Array, gradient: Array, push: Array) -> Array:
+        """Each entry's share of the objective's change from x to x + move.
+
+        `gradient` is the loss's at x, and `push` is the Hessian times `move`.
+        """
+        penalty = self.g.entries(traits.project(self.g, x + move)) - self.g.entries(x)
+        return move * (gradient + push / 2) + penalty
 
     def descend(self, z: Array, gradient: Array, stiffness: Array) -> Array:
         """A proximal gradient step from z, with a step size of its own for each entry."""

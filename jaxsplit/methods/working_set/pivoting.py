@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import backend
 from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
+from jaxsplit.functions import traits
 from jaxsplit.linear.factor import inverse_root
+from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense, contract
-
-# On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
-_SWEPT_UP_TO = 64
 
 
 class _Carry(NamedTuple):
@@ -39,7 +39,7 @@ def _hessian(model: Model) -> Array:
 def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
     both, identity = members[:, None] & members[None], jnp.eye(len(matrix), dtype=matrix.dtype)
     matrix = jnp.where(both, matrix, identity)
-    if len(matrix) > _SWEPT_UP_TO:
+    if len(matrix) > backend.SWEPT_UP_TO:
         root = inverse_root(matrix)
         inverse = jnp.where(jnp.isnan(root[-1, -1]), identity, contract(root, root, (0, 0)))
         return jnp.where(both, inverse, 0)
@@ -63,11 +63,11 @@ def solve(model: Model) -> tuple[Array, Array]:
     convexity = jnp.maximum(g.curvature(model.x), 0)
     lengths = jnp.sqrt(diagonal + convexity)
     # The ridge keeps dependent columns invertible: the step then runs along their null space.
-    ridge = eps**0.7
+    ridge = eps**tuning.RIDGE_EXPONENT
     scaled = H / (lengths[:, None] * lengths[None]) + jnp.diag(convexity / lengths**2 + ridge)
     (steepest,) = reduce_together(maxima=[jnp.abs(model.gradient / lengths)])
     unit = divide(1, steepest, 1)  # keeps float32 squares in range
-    positions = jnp.arange(size)
+    positions, max_steps = jnp.arange(size), tuning.PIVOTS_PER_COLUMN * size + tuning.EXTRA_PIVOTS
 
     def pivot(c: _Carry) -> _Carry:
         target = model.descend(c.x, c.gradient, diagonal)
@@ -103,8 +103,8 @@ def solve(model: Model) -> tuple[Array, Array]:
         # With many dependent columns the updates wear the inverse out. The next round renews it.
         sound = (slope <= 0) & jnp.isfinite(curvature + squared + length)
         x = jnp.where(sound, jnp.where(room <= length, wall, x + length * way), x)
-        moved = moves[j] > 4 * eps * jnp.maximum(largest, steepest)
-        busy = sound & (blocked[j] | (length < best) | moved) & (c.steps < 4 * size + 20)
+        moved = moves[j] > tuning.LEAST_MOVE * eps * jnp.maximum(largest, steepest)
+        busy = sound & (blocked[j] | (length < best) | moved) & (c.steps < max_steps)
         return _Carry(x, gradient + length * bend, members, inverse, busy, c.steps + 1)
 
     members = g.is_free(model.x) & model.movable
@@ -117,4 +117,4 @@ def solve(model: Model) -> tuple[Array, Array]:
         jnp.int32(0),
     )
     end = repeat(pivot, start, while_=lambda c: c.busy)
-    return g.project(end.x), end.steps
+    return traits.project(g, end.x), end.steps

@@ -2,101 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.control import in_any_lane, run_if, unless_mapped
 from jaxsplit.core.numerics import reduce_together
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
-from jaxsplit.methods.working_set import first_order, pivoting, widths
+from jaxsplit.methods.working_set import first_order, pivoting, tuning, widths
 from jaxsplit.methods.working_set.model import Model
-from jaxsplit.methods.working_set.widths import always_pivots
+from jaxsplit.methods.working_set.widths import Tier, always_pivots
 
-_MAX_STEPS = 2000
-_CHEAP_STEPS = 30  # these cost about as much as starting another round
-_STEPS_ON_ALL = 150  # with no column left out, a new round only clears rounding errors
+Engine: TypeAlias = Callable[[Model], tuple[Array, Array]]  # gives a better x, and its steps
 
 
 class Result(NamedTuple):
     x: Array
     z: Array  # Ax
     steps: Array
-
-
-def patience(g: Separable) -> int:
-    """First-order steps in a round before pivoting takes over.
-
-    Under a concave penalty long rounds come from saddles too, which pivoting leaves no sooner.
-    """
-    return 200 if g.convex else 800
-
-
-def _priority(model: Model) -> Array:
-    """Free entries first, then the others by how much they want to move, or how nearly."""
-    lengths = jnp.sqrt(model.diagonal)
-    moves = jnp.abs(model.descend(model.x, model.gradient, model.diagonal) - model.x) * lengths
-    left, right = model.g.slopes(model.x)
-    slack = jnp.maximum(left + model.gradient, -(right + model.gradient)) / lengths
-    # Capped, so that in float32 too nothing ties with a free entry.
-    score = jnp.where(moves > 0, jnp.minimum(moves, 1e38), jnp.minimum(slack, 0))
-    return jnp.where(model.g.is_free(model.x), jnp.inf, score)
-
-
-def _on_columns(width: int, dtype: Any, engine: Any, model: Model, priority: Array) -> Result:
-    A = model.A
-    if width == len(model.x):
-        x, steps = engine(model._replace(A=A.astype(dtype)))
-        return Result(x, A(x), steps)
-    indices = A.top_columns(priority, width)
-    restricted = model.restricted(indices, dtype)
-    picked, steps = engine(restricted)
-    x = model.x.at[indices].set(picked, mode="promise_in_bounds", wrap_negative_indices=False)
-    others_are_zero = isinstance(model.g, Penalty)
-    return Result(x, restricted.A(picked) if others_are_zero and dtype == x.dtype else A(x), steps)
-
-
-def _engines(
-    model: Model, stalled: Array, tol: Array, lanes: bool
-) -> list[tuple[Array, Callable[[], Result]]]:
-    """The engines in order of preference, each with whether it suits this round."""
-    A, size, priority = model.A, len(model.x), _priority(model)
-    is_free = priority == jnp.inf
-    counted = is_free, (priority > 0) & ~is_free
-    free, waiting = reduce_together(sums=[each.astype(jnp.int32) for each in counted])
-
-    def fits(width: int, spare: Any) -> Array:
-        """Whether `width` columns hold the free entries and `spare` newcomers."""
-        room = (free + jnp.minimum(waiting, spare) <= width) & A.has_room(is_free, width)
-        return room | (width == size)
-
-    engines: list[tuple[Array, Any]] = []
-    can_pivot, wants_pivots = jnp.asarray(False), always_pivots(A) | stalled
-    if not lanes and (width := widths.narrow_pivot(model)):
-        narrow = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
-        engines.append((fits(width, free // 2 + 1) & wants_pivots, narrow))
-    if width := widths.wide_pivot(A):
-        can_pivot = fits(width, 16)
-        pivot: Any = functools.partial(_on_columns, width, model.x.dtype, pivoting.solve)
-        if lanes and not always_pivots(A):
-            pivot = jax.custom_batching.sequential_vmap(pivot)  # one lane's memory, not all
-        engines.append((can_pivot & wants_pivots, pivot))
-
-    for tier in widths.tiers(model, free, lanes):
-        # Aiming for tol is wasted while columns that want to move are left out.
-        spare_steps = jnp.where(free + waiting <= tier.width, _CHEAP_STEPS, 0)
-        descend = functools.partial(
-            first_order.solve,
-            budget=jnp.where(can_pivot, patience(model.g), _MAX_STEPS),
-            tol=tol,
-            spare_steps=spare_steps if tier.width < size else _STEPS_ON_ALL,
-        )
-        run = functools.partial(_on_columns, tier.width, tier.dtype, descend)
-        engines.append((fits(tier.width, tier.spare), run))
-    return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
 
 
 def _alone(model: Model, stalled: Array, tol: Array) -> Result:
@@ -117,3 +44,68 @@ def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:
 
 
 solve = unless_mapped(_alone, _in_lane)
+
+
+def patience(g: Separable) -> int:
+    """First-order steps in a round before pivoting takes over."""
+    return tuning.CONVEX_PATIENCE if g.convex else tuning.NONCONVEX_PATIENCE
+
+
+def _engines(
+    model: Model, stalled: Array, tol: Array, lanes: bool
+) -> list[tuple[Array, Callable[[], Result]]]:
+    """The engines in order of preference, each with whether it suits this round."""
+    A, size, priority = model.A, len(model.x), _priority(model)
+    is_free = priority == jnp.inf
+    counted = is_free, (priority > 0) & ~is_free
+    free, waiting = reduce_together(sums=[each.astype(jnp.int32) for each in counted])
+
+    def fits(tier: Tier) -> Array:
+        held = free + jnp.minimum(waiting, tier.spare) <= tier.width
+        return held & A.has_room(is_free, tier.width) | (tier.width == size)
+
+    engines: list[tuple[Array, Callable[[Model, Array], Result]]] = []
+    can_pivot = jnp.asarray(False)
+    for tier in widths.for_pivoting(model, free, lanes):
+        can_pivot = fits(tier)
+        run: Callable[[Model, Array], Result] = functools.partial(_on_columns, tier, pivoting.solve)
+        if lanes and not always_pivots(A):
+            run = jax.custom_batching.sequential_vmap(run)  # one lane's memory, not all
+        engines.append((can_pivot & (always_pivots(A) | stalled), run))
+
+    for tier in widths.for_gradients(model, free, lanes):
+        # Aiming for tol is wasted while columns that want to move are left out.
+        spare_steps = jnp.where(free + waiting <= tier.width, tuning.CHEAP_STEPS, 0)
+        descend = functools.partial(
+            first_order.solve,
+            budget=jnp.where(can_pivot, patience(model.g), tuning.MAX_STEPS),
+            tol=tol,
+            spare_steps=spare_steps if tier.width < size else tuning.STEPS_ON_ALL,
+        )
+        engines.append((fits(tier), functools.partial(_on_columns, tier, descend)))
+    return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
+
+
+def _priority(model: Model) -> Array:
+    """Free entries first, then the others by how much they want to move, or how nearly."""
+    lengths = jnp.sqrt(model.diagonal)
+    moves = jnp.abs(model.descend(model.x, model.gradient, model.diagonal) - model.x) * lengths
+    left, right = model.g.slopes(model.x)
+    slack = jnp.maximum(left + model.gradient, -(right + model.gradient)) / lengths
+    # Capped, so that in float32 too nothing ties with a free entry.
+    capped = jnp.minimum(moves, float(np.finfo(np.float32).max))
+    score = jnp.where(moves > 0, capped, jnp.minimum(slack, 0))
+    return jnp.where(model.g.is_free(model.x), jnp.inf, score)
+
+
+def _on_columns(tier: Tier, engine: Engine, model: Model, priority: Array) -> Result:
+    A = model.A
+    if tier.width == len(model.x):
+        x, steps = engine(model._replace(A=A.astype(tier.dtype)))
+        return Result(x, A(x), steps)
+    indices = A.top_columns(priority, tier.width)
+    restricted = model.restricted(indices, tier.dtype)
+    picked, steps = engine(restricted)
+    x = model.x.at[indices].set(picked, mode="promise_in_bounds", wrap_negative_indices=False)
+    is_enough = isinstance(model.g, Penalty) and tier.dtype == x.dtype  # the others are zero
+    return Result(x, restricted.A(picked) if is_enough else A(x), steps)

@@ -1,63 +1,61 @@
-"""The numbers of columns for which each engine is compiled.
+"""Which engines a round may use, and on how many columns.
 
 Shapes are static, so each width adds to the compile time, and has to repay it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsplit.core import backend
-from jaxsplit.core.inputs import Numeric
 from jaxsplit.methods.working_set.model import Model
-from jaxsplit.operators.dense import Dense
+from jaxsplit.operators.dense import Dense, Matrix, worth_gathering
 
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
-_MAX_PIVOT_WIDTH = 512
+_MAX_PIVOT_WIDTH = 512  # beyond it the inverse leaves the cache, and a pivot costs many CG steps
+_NARROW_PIVOT, _NARROW_TAKEOVER = 40, 96  # hold most supports on real data, alone and after CG
+_NARROW_GAIN = 1.5  # how much wider the wide pivot must be for a narrow one to repay compiling
+_PIVOT_NEWCOMERS = 16  # with fewer places to spare, rounds would only swap a few columns
 
 
 class Tier(NamedTuple):
-    """A width for conjugate gradients."""
+    """A width for an engine."""
 
     width: int
-    dtype: Any
-    spare: Numeric  # it suits a round if it holds the free entries and this many newcomers
+    dtype: DTypeLike
+    spare: Array | int  # it suits a round if it holds the free entries and this many newcomers
 
 
-def _rank(A: Any) -> int:
-    return min(A.out_shape + A.in_shape)
+def always_pivots(A: Matrix) -> bool:
+    return isinstance(A, Dense) and not A.distributed and A.rank_bound <= _ALWAYS_PIVOT_RANK
 
 
-def always_pivots(A: Any) -> bool:
-    return isinstance(A, Dense) and not A.distributed and _rank(A) <= _ALWAYS_PIVOT_RANK
-
-
-def wide_pivot(A: Any) -> int:
-    """The most columns that pivoting takes; 0 if it takes none."""
-    # Taking over from conjugate gradients, it must hold their less sparse iterate.
-    wanted = _rank(A) * 5 // 4 + 32 if always_pivots(A) else 4 * _rank(A)
+def _widest_pivot(A: Matrix) -> int:
+    # A unique solution has at most `rank` nonzeros. Taking over from conjugate gradients,
+    # pivoting must hold their less sparse iterate.
+    wanted = A.rank_bound * 5 // 4 + 32 if always_pivots(A) else 4 * A.rank_bound
     return 0 if A.distributed else min(A.in_shape[0], wanted, _MAX_PIVOT_WIDTH)
 
 
-def narrow_pivot(model: Model) -> int:
-    """A width for small supports, where the wide one would dwarf the rest of the solve; or 0."""
-    A = model.A
-    if always_pivots(A):
-        width = 40
-    elif isinstance(A, Dense) and model.g.convex and _rank(A) <= _MAX_PIVOT_WIDTH:
-        width = 96
-    else:
-        return 0
-    return width if wide_pivot(A) >= 1.5 * width else 0
-
-
-def tiers(model: Model, free: Array, lanes: bool) -> list[Tier]:
+def for_pivoting(model: Model, free: Array, lanes: bool) -> list[Tier]:
     """From narrow to wide, given the number of free entries."""
+    A, dtype, widest = model.A, model.x.dtype, _widest_pivot(model.A)
+    found = [Tier(widest, dtype, _PIVOT_NEWCOMERS)] if widest else []
+    may_take_over = isinstance(A, Dense) and model.g.convex and A.rank_bound <= _MAX_PIVOT_WIDTH
+    narrow = _NARROW_PIVOT if always_pivots(A) else _NARROW_TAKEOVER
+    if not lanes and (always_pivots(A) or may_take_over) and widest >= _NARROW_GAIN * narrow:
+        found.insert(0, Tier(narrow, dtype, free // 2 + 1))
+    return found
+
+
+def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
+    """From narrow to wide. A narrow tier is left when the support could soon grow by half."""
     A, size, dtype = model.A, len(model.x), model.x.dtype
-    bulk, rank = backend.bulk_dtype(dtype, A.A.size), _rank(A)
-    if always_pivots(A) and wide_pivot(A) == size:
+    bulk, rank = backend.bulk_dtype(dtype, A.A.size), A.rank_bound
+    if always_pivots(A) and _widest_pivot(A) == size:
         return []
-    widths = [] if lanes or always_pivots(A) else A.narrow_widths(model.x)
+    widths = [] if lanes or always_pivots(A) else worth_gathering(A, model.x)
     # On few columns steps are cheap, and at full precision they also give Ax for free.
     found = [
         Tier(width, dtype, free // 2 + 1) if width < rank else Tier(width, bulk, free // 8 + 1)

@@ -1,23 +1,25 @@
 """The shapes and the dtype of a problem's variables."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsplit.core.inputs import Shape
-from jaxsplit.core.pytree import data_arrays
+from jaxsplit.core.pytree import Node, data_arrays
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.operators.base import Operator
-from jaxsplit.state import State
+from jaxsplit.problems.state import State
 
 
 def argument_shape(*functions: Function) -> Shape | None:
     """The shape that one of the functions demands, or else suggests by its parameters."""
     demanded = [h.shape for h in functions if h.shape is not None]
-    suggested = [max(h.parameter_shapes().values(), key=np.prod, default=()) for h in functions]
+    suggested = [
+        max(traits.parameter_shapes(h).values(), key=np.prod, default=()) for h in functions
+    ]
     return next((shape for shape in demanded + suggested if shape), None)
 
 
@@ -27,7 +29,7 @@ def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
             f"{name} takes shape {h.shape} but {source} gives it shape {shape}; make them agree, "
             "and check for a transposed matrix"
         )
-    for label, own in h.parameter_shapes().items():
+    for label, own in traits.parameter_shapes(h).items():
         pairs = zip(own[::-1], shape[::-1], strict=False)
         if len(own) > len(shape) or any(side not in (1, wanted) for side, wanted in pairs):
             raise ValueError(
@@ -36,7 +38,7 @@ def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
             )
 
 
-def dtype_of(problem: Any, start: State | None) -> Any:
+def dtype_of(problem: Node, start: State | None) -> np.dtype:
     """The data's dtype. The start, then other arrays, decide only if there is no data."""
     others = [leaf for leaf in jax.tree.leaves(problem) if np.ndim(leaf)]
     others = [leaf for leaf in others if jnp.issubdtype(leaf.dtype, jnp.inexact)]
@@ -49,9 +51,7 @@ def dtype_of(problem: Any, start: State | None) -> Any:
     return jnp.result_type(dtype, complex) if is_complex else dtype
 
 
-def start_part(given: Any, name: str, shape: Shape | None, dtype: Any) -> Array | Any:
-    if shape is None:
-        return None
+def start_part(given: Array | None, name: str, shape: Shape, dtype: DTypeLike) -> Array:
     if given is None:
         return jnp.zeros(shape, dtype)
     if jnp.shape(given) not in ((), shape, (*shape, 1)):

@@ -1,30 +1,50 @@
 """What the ADMM family shares: a penalty parameter and a prepared solver for each block."""
 
-from typing import Any, NamedTuple
+from typing import Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import POSITIVE, Numeric
+from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or, real_scalar
-from jaxsplit.core.pytree import parameter
-from jaxsplit.methods.base import Method
-from jaxsplit.problems import Problem, TwoBlock
-from jaxsplit.state import State
+from jaxsplit.core.pytree import Given, Node, parameter
+from jaxsplit.functions import traits
+from jaxsplit.methods.shared.method import Method
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import State
+from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.subproblem import blocks
 
+Splittable: TypeAlias = Composite | TwoBlock
+P = TypeVar("P", bound=Problem)
+M = TypeVar("M")
+S = TypeVar("S", bound="Setup")
 
-class Setup(NamedTuple):
+
+class Setup(Node):
+    """What a splitting method prepares. Each adds its block solvers and constants."""
+
     rho: Array
-    x: Any  # the block solvers, or the constants that stand in for them
-    y: Any = None
-    bound: Any = None  # an operator norm, for a method that needs one
+
+    def for_any_rho(self) -> Self:
+        """With every solver ready for a rho that changes."""
+        solvers = {k: v for k, v in vars(self).items() if isinstance(v, blocks.Solver)}
+        return self.replace(**{name: solver.for_any_rho() for name, solver in solvers.items()})
 
 
-class Splitting(Method):
-    rho: Numeric = parameter(POSITIVE, default=None, scalar=True)
+class OneSolver(Setup):
+    x: blocks.Solver
 
-    def penalty(self, state: State) -> Array:
+
+class TwoSolvers(OneSolver):
+    y: blocks.Solver
+
+
+class Splitting(Method[P, M, S]):
+    rho: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
+
+    def penalty(self, state: State[M, S]) -> Array:
         # Read from the method, not the set-up, so that `unroll` can change it at every step.
         return state.setup.rho if self.rho is None else self.rho
 
@@ -43,7 +63,7 @@ class Splitting(Method):
         bounds = [b.h.lipschitz(b.point) / b.K.squared_norm_bound(b.point) for b in smooth]
         L = positive_or(jnp.max(jnp.stack(bounds)), natural) if bounds else natural
         if parts[0].h.smooth and parts[0].h.convex:  # then a mildly concave g needs less
-            concavity = parts[-1].h.concavity()
+            concavity = traits.concavity(parts[-1].h)
             rho = jnp.clip(2 * concavity, jnp.clip(40 * concavity, L / 8, L / 2), 2 * L)
             if blocks.multiple_of_identity(parts[0].K) is not None:
                 return rho
@@ -58,16 +78,9 @@ class Splitting(Method):
             raise TypeError(f"{type(self).__name__} cannot handle a coupling; use RegularizedADMM")
         return split
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        p, state = self.two_block(problem), problem.starting_point(start)
-        rho = self.initial_rho(p, state)
-        solvers = blocks.prepare(p.f, p.A, rho, state.x), blocks.prepare(p.g, p.B, rho, state.y)
-        return state.replace(setup=Setup(rho, *solvers))
-
-
-def for_any_rho(state: State) -> State:
-    """The state with every solver in its set-up ready for a rho that changes."""
-    if not isinstance(state.setup, Setup):
-        return state
-    parts = (s.for_any_rho() if isinstance(s, blocks.Solver) else s for s in state.setup)
-    return state.replace(setup=Setup._make(parts))
+    def exact_solvers(self, problem: Splittable, start: State) -> TwoSolvers:
+        p = self.two_block(problem)
+        rho = self.initial_rho(p, start)
+        return TwoSolvers(
+            rho, blocks.prepare(p.f, p.A, rho, start.x), blocks.prepare(p.g, p.B, rho, start.y)
+        )

@@ -1,22 +1,54 @@
-"""The derivative of the minimiser of f + g, for smooth f, from its optimality conditions."""
+"""The derivative of a solution, from the conditions that make it optimal."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import implicit
 from jaxsplit.core.control import unless_mapped
+from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import positive_or
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.linear import krylov
-from jaxsplit.operators.dense import Dense
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.dense import Dense, worth_gathering
+from jaxsplit.problems import optimality
+from jaxsplit.problems.state import Point
+
+if TYPE_CHECKING:
+    from jaxsplit.problems.base import Problem
 
 
-def minimizer(f: Function, g: Function, x: Array, trusted: Any = True) -> Array:
+def saddle_point(problem: "Problem", solution: Point, trusted: Array) -> Point:
+    """`solution`, made differentiable in the problem's leaves."""
+    return implicit.root(_kkt_equations, problem, solution, trusted)
+
+
+def _kkt_equations(problem: "Problem", solution: Point) -> implicit.Equations:
+    rho = problem.natural_rho(*solution)
+    gains = [optimality.gain(block.K, block.point) for block in problem.blocks(*solution)]
+
+    def residual(problem: "Problem", point: Point) -> PyTree:
+        rows = [
+            k * traits.stationarity(block.h, block.point, block.pull, 1 / (rho * k**2))
+            for block, k in zip(problem.blocks(*point), gains, strict=True)
+        ]
+        first, *others = problem.terms(*point[:2])
+        return rows[0], rows[1] if rows[1:] else None, sum(others, first)
+
+    units = 1 / gains[0], 1 / gains[1] if gains[1:] else None, rho
+    return implicit.Equations(
+        residual, functools.partial(krylov.for_derivative, krylov.cgls), units
+    )
+
+
+def minimizer(f: Function, g: Function, x: Array, trusted: Array | bool = True) -> Array:
     """`x`, which minimises f + g, made differentiable in the leaves of both."""
     return implicit.root(_equations, (f, g), x, trusted)
 
@@ -27,7 +59,7 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
         return _on_support(f, g, x)
     step = 1 / positive_or(f.lipschitz(x), 1)
     return implicit.Equations(
-        lambda p, z: p[1].stationarity(z, p[0].gradient(z), step),
+        lambda p, z: traits.stationarity(p[1], z, p[0].gradient(z), step),
         functools.partial(krylov.for_derivative, krylov.cg if g.smooth else krylov.cgls),
     )
 
@@ -35,17 +67,17 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
 def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
     """Entries at a kink or bound stay there; the others keep the gradient at zero."""
     free = g.is_free(x)
-    diagonal = f.summarized().hessian_diagonal()  # as in the solve, so that one pass serves both
+    diagonal = traits.hessian_diagonal(f)
     diagonal = jnp.broadcast_to(positive_or(1.0 if diagonal is None else diagonal, 1), x.shape)
 
-    def residual(params: Any, z: Array) -> Array:
+    def residual(params: tuple[Function, Separable], z: Array) -> Array:
         f, g = params
         point = jnp.where(free, z, g.pinned(z))
         return jnp.where(free, f.gradient(point) + g.slope_where_free(point), z - point)
 
     def invert(apply: implicit.Map, rhs: Array) -> tuple[Array, Array]:
         on_free = jnp.where(free, rhs, 0)
-        if isinstance(f, LinearModel) and isinstance(f.A, Dense) and f.A.narrow_widths(x):
+        if isinstance(f, LinearModel) and isinstance(f.A, Dense) and worth_gathering(f.A, x):
             vectors = g.curvature(x), free, diagonal, on_free
             dz, ok = _solve_on_columns(f.A, f.loss_curvature(f.A(x)), vectors)
         else:
@@ -55,7 +87,9 @@ def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
     return implicit.Equations(residual, invert)
 
 
-def _solve_masked(A: Any, loss_curvature: Array, vectors: Any) -> tuple[Array, Array]:
+def _solve_masked(
+    A: Operator, loss_curvature: Numeric, vectors: Sequence[Array]
+) -> tuple[Array, Array]:
     curvature, free, diagonal, rhs = vectors
 
     def apply(v: Array) -> Array:
@@ -64,9 +98,11 @@ def _solve_masked(A: Any, loss_curvature: Array, vectors: Any) -> tuple[Array, A
     return krylov.for_derivative(krylov.cg, apply, rhs, lambda r: r / diagonal)
 
 
-def _solve_gathered(A: Dense, loss_curvature: Array, vectors: Any) -> tuple[Array, Array]:
+def _solve_gathered(
+    A: Dense, loss_curvature: Numeric, vectors: Sequence[Array]
+) -> tuple[Array, Array]:
     _, free, _, rhs = vectors
-    widths = A.narrow_widths(rhs)
+    widths = worth_gathering(A, rhs)
 
     def within(width: int) -> tuple[Array, Array]:
         indices = A.top_columns(free, width)
@@ -74,7 +110,9 @@ def _solve_gathered(A: Dense, loss_curvature: Array, vectors: Any) -> tuple[Arra
         dz, ok = _solve_masked(columns, loss_curvature, [vector[indices] for vector in vectors])
         return jnp.zeros_like(rhs).at[indices].set(dz), ok
 
-    branches: list[Any] = [functools.partial(within, width) for width in widths]
+    branches: list[Callable[[], tuple[Array, Array]]] = [
+        functools.partial(within, width) for width in widths
+    ]
     branches.append(lambda: _solve_masked(A, loss_curvature, vectors))
     return lax.switch(jnp.sum(jnp.sum(free) > jnp.array(widths)), branches)
 

@@ -1,12 +1,15 @@
 """Relative optimality residuals, which do not change when the data is rescaled."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, norm, positive_or, reduce_together
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.operators.base import Gram, Operator
@@ -35,14 +38,15 @@ def relative(error: Array, size: Array, gross: Array) -> Array:
 
 
 def gradient_residual(
-    g: Function, x: Array, gradient: Array, gross: Array, diagonal: Array | None, dual: Array
+    g: Function, x: Array, gradient: Array, gross: Array, diagonal: Numeric | None, dual: Array
 ) -> Array:
     """For min f + g with smooth f: the distance from −∇f(x) to ∂g(x), in the max norm."""
-    violation = g.violation(x, gradient, norm(gross))
+    violation = traits.violation(g, x, gradient, norm(gross))
     # A short column has a small gradient however wrong its coefficient is, so the violation is
     # also measured per unit of column length.
-    by_column = diagonal is not None and isinstance(g, Separable)
-    per_length = lax.rsqrt(positive_or(diagonal, jnp.inf)) if by_column else 1
+    per_length: Numeric = 1
+    if diagonal is not None and isinstance(g, Separable):
+        per_length = lax.rsqrt(positive_or(diagonal, jnp.inf))
     entrywise = (
         violation,
         gradient,
@@ -73,13 +77,13 @@ class Yardstick(NamedTuple):
 
     gain: Array
     curvature: Array  # typical, at the start
-    at_zero: Array | None  # ∇h(0) of a quadratic h
+    at_zero: Numeric | None  # ∇h(0) of a quadratic h
 
 
 def yardstick(block: Block) -> Yardstick:
     h, K, point, _ = block
-    form = h.quadratic()
-    curvature = norm(h.hessian(point, probe(point)))
+    form = traits.quadratic(h)
+    curvature = norm(traits.hessian(h, point, probe(point)))
     return Yardstick(gain(K, point), curvature, None if form is None else -form.q)
 
 
@@ -92,14 +96,18 @@ def kkt_residual(
     gains = jnp.stack([stick.gain for stick in yardsticks])
     curvatures = jnp.stack([stick.curvature for stick in yardsticks])
     cancelling = [
-        b.h.hessian(b.point, b.point) if s.at_zero is None else b.h.gradient(b.point) - s.at_zero
+        traits.hessian(b.h, b.point, b.point)
+        if s.at_zero is None
+        else b.h.gradient(b.point) - s.at_zero
         for b, s in pairs
     ]
     multiplier = jnp.maximum(norm(dual), jnp.max(jnp.stack([norm(c) for c in cancelling]) / gains))
 
     def worst(with_pull: bool) -> Array:
         each = zip(blocks, gains * multiplier, strict=True)
-        errors = jnp.stack([norm(b.h.violation(b.point, with_pull * b.pull, s)) for b, s in each])
+        errors = jnp.stack(
+            [norm(traits.violation(b.h, b.point, with_pull * b.pull, s)) for b, s in each]
+        )
         return jnp.max(relative(errors, pulls, gains * multiplier))
 
     stationarity = worst(with_pull=True)
@@ -120,10 +128,12 @@ def natural_rho(blocks: Sequence[Block], constraint_size: Array) -> Array:
     curvatures, slopes = [], []
     for h, K, point, _ in blocks:
         k, unit = gain(K, point), probe(point)
-        curvatures.append(mean_eigenvalue(lambda v, h=h, x=point: h.hessian(x, v), point) / k**2)  # type: ignore[misc]
+        curvatures.append(
+            mean_eigenvalue(functools.partial(traits.hessian, h, point), point) / k**2
+        )  # type: ignore[misc]
         if not h.smooth:
             reach = positive_or(constraint_size, 1) / k
-            rise = h(h.project(reach * unit)) - h(h.project(0 * unit))
+            rise = h(traits.project(h, reach * unit)) - h(traits.project(h, 0 * unit))
             slopes.append(positive_or(rise, 0) / (k * reach) ** 2)
     known = jnp.stack([positive_or(curvature, 0) for curvature in curvatures])
     if slopes:

@@ -1,17 +1,18 @@
 """The method that `solve` uses when it is given none."""
 
+from jaxsplit.core import backend
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
-from jaxsplit.methods.base import Method
 from jaxsplit.methods.prox_gradient import ProxGradient
 from jaxsplit.methods.regularized import RegularizedADMM
+from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import WorkingSet
-from jaxsplit.problems import AbsConstrained, Composite, EqualityConstrained, Problem
-from jaxsplit.state import State
-
-# On larger problems Anderson's passes over its memory cost more than they save.
-_MAX_ANDERSON_SIZE = 1 << 16
+from jaxsplit.problems.absolute import AbsConstrained
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.equality import EqualityConstrained
+from jaxsplit.problems.state import State
 
 
 def default_method(problem: Problem, start: State) -> Method:
@@ -28,6 +29,6 @@ def default_method(problem: Problem, start: State) -> Method:
         return RegularizedADMM()
     if not (split.f.convex and split.g.convex):
         return ADMM()
-    if start.dual.size > _MAX_ANDERSON_SIZE:
+    if start.dual.size > backend.MEMORY_BOUND_SIZE:
         return ADMM(relaxation=1.8)
     return ADMM(anderson=8)

@@ -1,46 +1,56 @@
 """The method interface."""
 
-from typing import Any, ClassVar
+import functools
+import operator
+import typing
+from typing import ClassVar, Generic, TypeVar
 
 from jax import Array
 
 from jaxsplit.core.pytree import Node
 from jaxsplit.linear.systems import Solved
-from jaxsplit.problems import Composite, Problem
-from jaxsplit.state import State
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import Start, State
+
+P = TypeVar("P", bound=Problem)
+M = TypeVar("M")
+S = TypeVar("S")
 
 
-class Method(Node):
-    """A state transition. A subclass defines `step`, and `init` if it needs memory or set-up."""
+class Method(Node, Generic[P, M, S]):
+    """A state transition. A subclass defines `step`, and `init` if it needs memory or set-up.
+
+    Its type parameters are the problems that it takes, and its state's memory and set-up.
+    """
 
     # A check costs about as much as a cheap step, so it is not made after each.
     check_every: ClassVar[int] = 10
 
-    def init(self, problem: Any, start: Any = None) -> State:
-        return problem.starting_point(start)
+    def init(self, problem: P, start: Start = None) -> State[M, S]:
+        return typing.cast(State[M, S], problem.starting_point(start))
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: P, state: State[M, S]) -> State[M, S]:
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
-    def resume(self, fresh: State, earlier: State) -> State:
+    def resume(self, fresh: State[M, S], earlier: State[M, S]) -> State[M, S]:
         """The state from `init`, carrying on where an earlier run of this method ended."""
         x = earlier.x.astype(fresh.x.dtype)
         return fresh.replace(x=x, memory=earlier.memory, count=earlier.count)
 
-    def conditions(self, problem: Any, state: State) -> dict[str, Array]:
+    def conditions(self, problem: P, state: State[M, S]) -> dict[str, Array]:
         """Whether each condition on the parameters holds, by the message for when it does not."""
         return {}
 
-    def record(self, state: State) -> dict[str, Array]:
+    def record(self, state: State[M, S]) -> dict[str, Array]:
         """What to add to the history after a step."""
         return {}
 
 
-def after(state: State, *solves: Solved, **changes: Any) -> State:
+def after(state: State[M, S], *solves: Solved, **changes: object) -> State[M, S]:
     """The state with `changes`, and with the work and failures of inner solves on record."""
-    steps, failed = state.inner_steps, False
-    for solve in solves:
-        steps, failed = steps + solve.steps, failed | solve.failed
+    steps = sum((solve.steps for solve in solves), state.inner_steps)
+    failed = functools.reduce(operator.or_, (solve.failed for solve in solves), False)
     return state.replace(inner_steps=steps, inner_failed=failed, **changes)
 
 

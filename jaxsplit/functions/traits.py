@@ -1,0 +1,133 @@
+"""What a solver may ask of a function beyond its value, prox and gradient.
+
+Each trait is written here with the answer for a function that says nothing. One that knows
+better defines a method of the trait's name.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.numerics import divide, norm, positive_or
+from jaxsplit.core.pytree import fields
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.eigenvalues import smallest_eigenvalue
+
+if TYPE_CHECKING:
+    from jaxsplit.functions.base import Function
+
+P = ParamSpec("P")
+T = TypeVar("T")
+ALL: dict[str, Callable[..., object]] = {}
+
+
+def trait(
+    default: Callable[Concatenate["Function", P], T],
+) -> Callable[Concatenate["Function", P], T]:
+    @functools.wraps(default)
+    def ask(h: "Function", /, *args: P.args, **options: P.kwargs) -> T:
+        own = getattr(type(h), default.__name__, None)
+        return (own if callable(own) else default)(h, *args, **options)
+
+    ALL[default.__name__] = ask
+    return ask
+
+
+# Parameters and domain
+
+
+@trait
+def parameter_shapes(h: "Function") -> dict[str, Shape]:
+    """The shapes of parameters that broadcast against the argument, by name."""
+    return {} if h.shape is not None else field_shapes(h)
+
+
+def field_shapes(h: "Function") -> dict[str, Shape]:
+    names = (field.name for field in fields(type(h)) if "require" in field.metadata)
+    return {f"{type(h).__name__}: {name}": jnp.shape(getattr(h, name)) for name in names}
+
+
+@trait
+def with_weight(h: "Function", weight: Numeric) -> "Function":
+    if "weight" not in vars(h):
+        raise TypeError(f"{type(h).__name__} has no weight to vary")
+    return h.replace(weight=weight)
+
+
+@trait
+def project(h: "Function", x: Array) -> Array:
+    """A nearby point at which h is finite."""
+    return x
+
+
+# Curvature
+
+
+class QuadraticForm(NamedTuple):
+    """½⟨x, Px⟩ − ⟨q, x⟩, up to a constant."""
+
+    P: Operator
+    q: Numeric
+
+
+@trait
+def quadratic(h: "Function") -> QuadraticForm | None:
+    return None
+
+
+@trait
+def hessian(h: "Function", x: Array, v: Array) -> Array:
+    """The second derivative at x applied to v; zero for a function that has none."""
+    return jax.jvp(h.gradient, (x,), (v,))[1] if h.smooth else jnp.zeros_like(v)
+
+
+@trait
+def hessian_diagonal(h: "Function") -> Numeric | None:
+    """The Hessian's diagonal up to a common factor, if it is cheap to find."""
+    return None
+
+
+@trait
+def strong_convexity(h: "Function", x: Array) -> Numeric:
+    return smallest_eigenvalue(lambda v: hessian(h, x, v), x) if h.smooth else 0.0
+
+
+@trait
+def concavity(h: "Function") -> Numeric:
+    """The least μ that makes h + μ/2‖x‖² convex."""
+    return 0.0 if h.convex else jnp.inf
+
+
+def has_bounded_curvature(h: "Function") -> bool:
+    """Whether `h.lipschitz` holds everywhere, and not only near its argument."""
+    return getattr(h, "bounded_curvature", False)
+
+
+# Optimality
+
+
+@trait
+def stationarity(h: "Function", x: Array, pull: Array, step: Numeric) -> Array:
+    """A piecewise smooth expression, in x's units, that is zero when −pull ∈ ∂h(x)."""
+    if h.smooth:
+        return step * (h.gradient(x) + pull)
+    if h.convex:
+        return x - h.prox(x - step * pull, step)
+    # A long step could jump from one local minimum to another.
+    return 64 * (x - h.prox(x - step / 64 * pull, step / 64))
+
+
+@trait
+def violation(h: "Function", x: Array, pull: Array, scale: Array) -> Array:
+    """How far −pull is from ∂h(x), entrywise. `scale` is the norm of a large gradient."""
+    if h.smooth:
+        return jnp.abs(h.gradient(x) + pull)
+    # A longer step would understate the distance, and a shorter one magnify rounding.
+    length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
+    step = positive_or(divide(length, jnp.maximum(norm(pull), scale)), 1)
+    return jnp.abs(stationarity(h, x, pull, step)) / step

@@ -1,0 +1,1 @@
+"""What several methods share, and the interface that all of them meet."""

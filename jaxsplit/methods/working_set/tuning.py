@@ -1,0 +1,50 @@
+"""The method's tuned numbers, other than widths. They set its speed, never its verdict."""
+
+from typing import NamedTuple
+
+
+class Schedule(NamedTuple):
+    """How the weight falls to its target."""
+
+    cooling: float  # the factor of each round
+    head_start: float  # the least factor between the weight that zeroes x and the first round's
+
+
+GENTLE = Schedule(1.8, 1.0)  # finds the best local minima; used where rounds cost next to nothing
+CONVEX = Schedule(
+    8.0, 2.0
+)  # a steeper fall overfills the columns; a gentler one adds passes over A
+NONCONVEX = Schedule(4.0, 4.0)  # a steeper fall ends in worse minima than coordinate descent's
+TINY_MATRIX = 1024  # entries, up to which a round costs less than the call itself
+MAX_COOLING = 1e12  # over the whole schedule: a zero weight would make it endless
+
+# A loss that is not quadratic is damped towards the bound on its curvature.
+DAMPING_FACTOR = 8  # few undone rounds reach the bound, and as few good ones leave it
+LEAST_DAMPING = 1e-3  # after an undone round: less would repeat it
+RISE_ALLOWED = 16  # roundings of the objective, which a sum over rows can be off by
+
+# Conjugate gradients
+ENOUGH = 0.03  # the cut in residual after which fresh columns are worth more than further steps
+SHARE_OF_TOL = 0.7  # aim below tol, or rounding in the next gradient would cost another round
+DEEPEST_CUT = 1e-8  # the recurred gradient drifts from the true one beyond this
+CHEAP_STEPS = 30  # these cost about as much as starting another round
+STEPS_ON_ALL = 150  # with no column left out, a new round only clears rounding errors
+MAX_STEPS = 2000  # of a round that pivoting cannot take over, so that the driver still checks
+CONVEX_PATIENCE = 200  # steps in a round that cost as much as pivoting would
+NONCONVEX_PATIENCE = 800  # long rounds come from saddles too, which pivoting leaves no sooner
+SAFE_SHARE = 1 / 2  # of the curvature that a concave penalty is taken to leave: cannot overshoot
+BOLD_SHARE = 1 / 16  # leaves a saddle sooner, but the step has to be checked
+NEAR_WALL = 0.6  # a bold step this far towards a kink goes all the way, and frees its column
+FIRST_REACH = 0.5  # the step length on columns of unit length, if they are mildly correlated
+REACH_CHANGE = (0.3, 3.0)  # limits what one odd step can do to that length
+REACH_RANGE = (1e-6, 1e6)  # keeps its squares within float32
+MAX_MOMENTUM = 1e6  # the old direction's squared share; dependent columns would make it endless
+
+# Pivoting
+RIDGE_EXPONENT = 0.7  # eps to this power is above the Gram matrix's rounding, and barely biases
+PIVOTS_PER_COLUMN, EXTRA_PIVOTS = 4, 20  # beyond these the updated inverse needs renewing
+LEAST_MOVE = 4  # roundings of x, below which a pivot is noise
+
+# Leaps
+FIRST_LEAP_SHARE = 1 / 16  # of the best gain: smaller gains mostly vanish when others leap
+LEAP_SHARE_GROWTH = 4  # so that the third attempt is the best leap alone

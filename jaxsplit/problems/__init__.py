@@ -1,0 +1,1 @@
+"""A file for each model, then their state, starting point, optimality and derivative."""

@@ -1,0 +1,129 @@
+"""What all models share. In each the Lagrangian adds ⟨dual, left side − right side⟩."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import PyTree, Shape
+from jaxsplit.core.numerics import norm
+from jaxsplit.core.pytree import Changes, Given, Node, converted, map_nodes
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function, as_function
+from jaxsplit.problems import derivative, optimality
+from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.starting import dtype_of, start_part
+from jaxsplit.problems.state import Point, Start, State
+
+if TYPE_CHECKING:
+    from jaxsplit.problems.two_block import TwoBlock
+
+
+class Shapes(NamedTuple):
+    x: Shape
+    y: Shape | None  # None where there is one block
+    dual: Shape
+
+
+class Problem(Node):
+    """A sum of functions of one or two blocks of variables, joined by a constraint."""
+
+    f: Given[Function] = converted(as_function)
+
+    def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
+        """The variables' shapes, given x's if it is known; None if nothing tells."""
+        raise NotImplementedError
+
+    def terms(self, x: Array, y: Array) -> list[Array]:
+        """The summands of left side − right side."""
+        raise NotImplementedError
+
+    def blocks(self, x: Array, y: Array, dual: Array) -> list[Block]:
+        raise NotImplementedError
+
+    def objective(self, x: Array, y: Array | None = None) -> Array:
+        return self.f(x)
+
+    def objective_at(self, state: State) -> Array:
+        return self.objective(*self.answer(state)[:2])
+
+    def check(self) -> Changes | None:
+        self.shapes()
+        return None
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.issubdtype(dtype_of(self, None), jnp.complexfloating)
+
+    def split(self) -> "TwoBlock":
+        """The problem as a TwoBlock."""
+        name = type(self).__name__
+        method = "AbsADMM" if isinstance(self, TwoFunctions) else "ALM or InexactALM"
+        raise TypeError(f"method needs a Composite or TwoBlock problem; solve {name} with {method}")
+
+    def starting_point(self, start: Start = None) -> State[None, None]:
+        """A full iterate from None, an array for x, or a State; zero where nothing is given."""
+        given = start if isinstance(start, State) else None if start is None else State(start)
+        shapes = self.shapes(None if given is None else jnp.shape(given.x))
+        if shapes is None and traits.parameter_shapes(self.f):
+            shapes = self.shapes(())
+        if shapes is None:
+            raise ValueError("nothing tells the shape of x; pass start=jnp.zeros(shape)")
+        dtype = dtype_of(self, given)
+        parts = {
+            name: start_part(getattr(given, name, None), name, shape, dtype)
+            for name, shape in shapes._asdict().items()
+            if shape is not None
+        }
+        return self._completed(State(parts["x"], parts.get("y"), parts["dual"]), given)
+
+    def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
+        return point.replace(x=traits.project(self.f, point.x))
+
+    def opened_at(self, x: Array, y: Array) -> Self:
+        """The problem with the tracers that its plain functions close over turned into leaves."""
+        parts = vars(self).items()
+        return self.replace(**{k: _opened(part, y if k == "g" else x) for k, part in parts})
+
+    def summarized(self) -> Self:
+        """The problem, holding what every solve would find by a pass over its data."""
+        return self
+
+    def answer(self, state: State) -> Point:
+        return state.x, state.y, state.dual
+
+    def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
+        """The function that gives a state's relative optimality residual."""
+        yardsticks = [optimality.yardstick(b) for b in self.blocks(start.x, start.y, start.dual)]
+        return lambda state: optimality.kkt_residual(
+            self.blocks(state.x, state.y, state.dual),
+            yardsticks,
+            self.terms(state.x, state.y),
+            state.dual,
+        )
+
+    def natural_rho(self, x: Array, y: Array, dual: Array) -> Array:
+        size = jnp.max(jnp.stack([norm(term) for term in self.terms(x, y)]))
+        return optimality.natural_rho(self.blocks(x, y, dual), size)
+
+    def differentiable(self, state: State, trusted: Array) -> State:
+        """The state, its x, y and dual given the derivatives of an exact solution."""
+        x, y, dual = derivative.saddle_point(self, (state.x, state.y, state.dual), trusted)
+        return state.replace(x=x, y=y, dual=dual)
+
+
+class TwoFunctions(Problem):
+    """A problem with a second function g, of a second block y."""
+
+    g: Given[Function] = converted(as_function)
+
+    def objective(self, x: Array, y: Array | None = None) -> Array:
+        return self.f(x) if y is None else self.f(x) + self.g(y)
+
+    def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
+        return super()._completed(point, given).replace(y=traits.project(self.g, point.y))
+
+
+def _opened(part: PyTree, like: Array) -> PyTree:
+    return map_nodes(lambda node: node.opened(like), part)

@@ -1,0 +1,144 @@
+"""A function of x plus a function of Kx."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core import implicit
+from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.numerics import epsilon
+from jaxsplit.core.pytree import Changes, Given, converted
+from jaxsplit.functions import traits
+from jaxsplit.functions.penalties import Penalty
+from jaxsplit.functions.smooth import on_matrix
+from jaxsplit.functions.structured import SeparableSum
+from jaxsplit.operators.base import Operator, output_shape
+from jaxsplit.operators.build import Stack, as_operator
+from jaxsplit.operators.diagonal import Identity
+from jaxsplit.problems import derivative, optimality
+from jaxsplit.problems.base import Shapes, TwoFunctions
+from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.state import Evaluated, Point, State
+from jaxsplit.problems.two_block import TwoBlock
+
+
+class Composite(TwoFunctions):
+    """min f(x) + g(Kx), which splits as Kx − y = 0.
+
+    Without K the answer x is the output of g's prox: its zeros are exact and its constraints hold.
+    """
+
+    K: Given[Operator | None] = converted(as_operator, default=None)
+
+    def check(self) -> Changes:
+        g = self.g
+        if isinstance(g, SeparableSum) and isinstance(self.K, Stack):
+            for index, (h, shape) in enumerate(zip(g.functions, self.K.shapes, strict=False)):
+                check_fit(h, shape, f"g's function {index}", f"K's operator {index}")
+            g = g.replace(shapes=self.K.shapes)
+        self.shapes()
+        return {"g": g}
+
+    def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
+        K = self.K or Identity()
+        x = K.in_shape or argument_shape(self.f, self.g) or x_shape
+        if x is None:
+            return None
+        check_fit(self.f, x, "f", "K" if K.in_shape else "g")
+        check_fit(self.g, output_shape(K, x), "g", "K" if K.in_shape else "f")
+        return Shapes(x, output_shape(K, x), output_shape(K, x))
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether x alone, with ∇f(x), tells how good it is."""
+        return self.K is None and self.f.smooth
+
+    def split(self) -> TwoBlock:
+        return TwoBlock(self.f, self.g, self.K or Identity(), -Identity(), 0.0)
+
+    def terms(self, x: Array, y: Array) -> list[Array]:
+        return self.split().terms(x, y)
+
+    def blocks(self, x: Array, y: Array, dual: Array) -> list[Block]:
+        return self.split().blocks(x, y, dual)
+
+    def objective(self, x: Array, y: Array | None = None) -> Array:
+        """f(x) + g(Kx); g(y) stands in where Kx is outside g's domain, if only by a rounding."""
+        penalty = self.g(x if self.K is None else self.K(x))
+        if self.K is not None and y is not None:
+            penalty = jnp.where(penalty == jnp.inf, self.g(y), penalty)
+        return self.f(x) + penalty
+
+    def objective_at(self, state: State) -> Array:
+        point = self.answer(state)[:2]
+        if state.value is None:
+            return self.objective(*point)
+        known = state.value + self.g(state.y)
+        return implicit.same_as(lambda p: p[0].objective(*p[1]), (self, point), known)
+
+    def summarized(self) -> Self:
+        if not (self.has_gradient and on_matrix(self.f)):
+            return self
+        return self.replace(f=self.f.replace(known=self.f.summary()))
+
+    def evaluated(self, point: State, cold: bool) -> Evaluated:
+        """The point with f and ∇f at y. Passes over A are most of an easy solve, so none is made
+        for what the point or the summary already holds. A `cold` point was given no start.
+        """
+        f, value, gradient = self.f, point.value, point.gradient
+        if value is None or gradient is None:
+            if cold and isinstance(self.g, Penalty) and on_matrix(f):
+                value = f.loss(jnp.zeros(f.A.out_shape, point.y.dtype))
+                gradient = f.summary().gradient_at_zero
+            else:
+                value, gradient = f(point.y), f.gradient(point.y)
+        return Evaluated(point.x, point.y, point.dual, value=value, gradient=gradient)
+
+    def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
+        if given is not None and given.y is None:
+            point = point.replace(y=point.x if self.K is None else self.K(point.x))
+        point = super()._completed(point, given)
+        if given is not None and given.dual is None and self.has_gradient and self.g.convex:
+            point = point.replace(dual=-self.f.gradient(point.y))
+        return point
+
+    def answer(self, state: State) -> Point:
+        return (state.y if self.K is None else state.x), state.y, state.dual
+
+    def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
+        if not self.has_gradient:
+            return super().optimality(start, warm)
+        f, g, eps = self.f, self.g, epsilon(start.y)
+        diagonal = traits.hessian_diagonal(f)
+        # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
+        # only the starting point gives a scale.
+        form = traits.quadratic(f)
+        at_zero: Numeric = 0
+        if form is not None:
+            at_zero = jnp.abs(f.summary().gradient_at_zero if on_matrix(f) else form.q)
+
+        def gradient_at(state: State) -> Array:
+            return f.gradient(state.y) if state.gradient is None else state.gradient
+
+        if form is not None and warm:
+            at_zero += eps * jnp.abs(gradient_at(start))
+
+        def residual(state: State) -> Array:
+            x, gradient = state.y, gradient_at(state)
+            gross = jnp.abs(traits.hessian(f, x, x + eps * start.y)) if form is None else at_zero
+            gross = jnp.maximum(gross, jnp.abs(gradient))
+            if g.smooth:
+                gross = jnp.maximum(gross, jnp.abs(traits.hessian(g, x, x)))
+            return optimality.gradient_residual(g, x, gradient, gross, diagonal, state.dual)
+
+        return residual
+
+    def differentiable(self, state: State, trusted: Array) -> State:
+        if not self.has_gradient:
+            return super().differentiable(state, trusted)
+        y = derivative.minimizer(self.f, self.g, state.y, trusted)
+        dual = implicit.same_as(lambda p: -p[0].gradient(p[1]), (self.f, y), state.dual)
+        return state.replace(y=y, dual=dual)

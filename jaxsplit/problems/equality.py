@@ -1,0 +1,40 @@
+"""One block of variables under a linear constraint."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Shape
+from jaxsplit.core.pytree import Changes, Given, converted, data
+from jaxsplit.operators.base import Operator, output_shape
+from jaxsplit.operators.build import as_operator, fit_target
+from jaxsplit.problems.base import Problem, Shapes
+from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.starting import argument_shape, check_fit
+
+
+class EqualityConstrained(Problem):
+    """min f(x) subject to Ax = b."""
+
+    A: Given[Operator] = converted(as_operator)
+    b: Given[Array] = data()
+
+    def check(self) -> Changes:
+        A, b = (
+            fit_target(self.A, self.b, type(self).__name__)
+            if jnp.ndim(self.b)
+            else (self.A, self.b)
+        )
+        self.replace(A=A, b=b).shapes()
+        return {"A": A, "b": b}
+
+    def shapes(self, x_shape: Shape | None = None) -> Shapes:
+        x = self.A.in_shape or jnp.shape(self.b) or argument_shape(self.f) or x_shape or ()
+        check_fit(self.f, x, "f", "A")
+        return Shapes(x, None, output_shape(self.A, x))
+
+    def terms(self, x: Array, y: Array) -> list[Array]:
+        Ax = self.A(x)
+        return [Ax, jnp.zeros_like(Ax) - self.b]
+
+    def blocks(self, x: Array, y: Array, dual: Array) -> list[Block]:
+        return [Block(self.f, self.A, x, self.A.adjoint(dual))]

@@ -1,0 +1,80 @@
+"""Two blocks of variables under a linear constraint."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.closures import as_closure, opened
+from jaxsplit.core.inputs import Shape
+from jaxsplit.core.pytree import Changes, Given, converted, data
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.derived import Section, plus
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.build import as_operator, fit_target
+from jaxsplit.problems.base import Shapes, TwoFunctions
+from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.starting import argument_shape, check_fit
+
+
+class TwoBlock(TwoFunctions):
+    """min f(x) + g(y) + coupling(x, y) subject to Ax + By = c.
+
+    `coupling` is a smooth JAX function. A number stands for a multiple of the identity.
+    """
+
+    A: Given[Operator] = converted(as_operator)
+    B: Given[Operator] = converted(as_operator)
+    c: Given[Array] = data()
+    coupling: Given[Callable[..., Array] | None] = converted(as_closure, default=None)
+
+    def check(self) -> Changes:
+        A, B, c = self.A, self.B, self.c
+        if jnp.ndim(c):
+            A, c = fit_target(A, c, "TwoBlock", "A c")
+            B, c = fit_target(B, c, "TwoBlock", "B c")
+        self.replace(A=A, B=B, c=c).shapes()
+        return {"A": A, "B": B, "c": c}
+
+    def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
+        A, B = self.A, self.B
+        if None not in (A.out_shape, B.out_shape) and A.out_shape != B.out_shape:
+            raise ValueError(
+                f"TwoBlock: A produces shape {A.out_shape} but B produces {B.out_shape}; "
+                "give them the same number of rows"
+            )
+        known = A.out_shape or B.out_shape or jnp.shape(self.c)
+        rows = known or argument_shape(self.f, self.g) or x_shape
+        if rows is None:
+            return None
+        x, y = A.in_shape or rows, B.in_shape or rows
+        check_fit(self.f, x, "f", "A")
+        check_fit(self.g, y, "g", "B")
+        return Shapes(x, y, rows)
+
+    def split(self) -> "TwoBlock":
+        return self
+
+    def opened_at(self, x: Array, y: Array) -> Self:
+        coupling = None if self.coupling is None else opened(self.coupling, x, y)
+        return super().opened_at(x, y).replace(coupling=coupling)
+
+    def terms(self, x: Array, y: Array) -> list[Array]:
+        Ax = self.A(x)
+        return [Ax, self.B(y), jnp.zeros_like(Ax) - self.c]
+
+    def blocks(self, x: Array, y: Array, dual: Array) -> list[Block]:
+        f, g = plus(self.f, self.coupled_in_x(y)), plus(self.g, self.coupled_in_y(x))
+        A, B = self.A, self.B
+        return [Block(f, A, x, A.adjoint(dual)), Block(g, B, y, B.adjoint(dual))]
+
+    def objective(self, x: Array, y: Array | None = None) -> Array:
+        coupling = None if y is None else self.coupled_in_x(y)
+        return super().objective(x, y) + (0 if coupling is None else coupling(x))
+
+    def coupled_in_x(self, y: Array) -> Function | None:
+        return None if self.coupling is None else Section(self.coupling, y=y)
+
+    def coupled_in_y(self, x: Array) -> Function | None:
+        return None if self.coupling is None else Section(self.coupling, x=x)
