@@ -41,7 +41,8 @@ def main(full):
         for seed in range(5):
             problem, delta, methods = setting(m, n, seed)
             sols = [js.solve(problem, method, stop=papers_stop) for method in methods.values()]
-            results.append([(s.steps, s.objective / js.solve(problem).objective - 1) for s in sols])
+            optimum = js.solve(problem).objective
+            results.append([(sol.steps, sol.objective / optimum - 1) for sol in sols])
         rows.append([f"{m} × {n}"])
         for printed, (steps, excess) in zip(
             PAPER[m, n], np.transpose(results, (1, 2, 0)), strict=True
