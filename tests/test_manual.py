@@ -1,6 +1,5 @@
-"""The code in the docs and docstrings runs, and the package keeps its layers."""
+"""The code in the docs and docstrings runs."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
@@ -22,8 +21,6 @@ PAGES = [
     for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if BLOCK.search(p.read_text())
 ]
-LAYERS = """core operators linear functions state starting optimality sensitivity problems
-    subproblem methods drivers"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -45,21 +42,6 @@ def test_docstring_examples():
 def test_reference_lists_every_export():
     text = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in js.__all__ if not re.search(rf"`{name}\b", text)] == []
-
-
-def test_imports_run_one_way():
-    order = LAYERS.split()
-    for file in (ROOT / "jaxsplit").rglob("*.py"):
-        layer = file.relative_to(ROOT / "jaxsplit").parts[0].removesuffix(".py")
-        imports = [
-            n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)
-        ]
-        names = [
-            f"{node.module}.{alias.name}".split(".") for node in imports for alias in node.names
-        ]
-        used = {name[1] for name in names if name[0] == "jaxsplit"}
-        if layer in order:
-            assert used <= set(order[: order.index(layer) + 1]), file
 
 
 @pytest.mark.parametrize(

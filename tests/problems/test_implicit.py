@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import roster
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from reference import P_A, P_B, central_difference, gaussian, lasso
@@ -52,10 +53,22 @@ PROBLEMS = {
     ),
     "matrix-free closure": lambda t: lasso(js.MatrixFree(lambda x: (A + t * E) @ x, 8), b, 0.1),
     "pursuit": lambda t: js.EqualityConstrained(js.L1(1 + t), (A + t * E).T, b[:8]),
+    "coupled": lambda t: roster.coupled(0.1 + t, jnp.asarray(roster.B)),
+    "absolute": lambda t: roster.absolute(0.1 + t, jnp.asarray(roster.B)),
 }
 
 
-@pytest.mark.parametrize("make", PROBLEMS.values(), ids=PROBLEMS.keys())
+# One for each default method.
+OPTIMISED = {"logistic", "groups", "isotropic TV", "pursuit", "coupled", "absolute"}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(make, id=name, marks=[pytest.mark.optimised] * (name in OPTIMISED))
+        for name, make in PROBLEMS.items()
+    ],
+)
 def test_both_modes_match_finite_differences(make):
     def loss(t):
         sol = js.solve(make(t), tol=1e-11)

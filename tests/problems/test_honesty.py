@@ -60,6 +60,7 @@ def run(seed):
         yield name, A.dtype.name, bool(sol.converged)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(16))
 def test_converged_means_optimal(seed):
     outcomes = list(run(seed))

@@ -42,6 +42,7 @@ def test_resuming_equals_running_on(method, make):
     assert_allclose(resumed.dual, straight.dual, atol=1e-10)
 
 
+@pytest.mark.optimised
 def test_vmap_equals_a_loop(method, make):
     weights, bs = jnp.array([0.05, 0.1, 0.3]), jnp.stack([B, -B, 2 * B])
     lanes = jax.vmap(lambda w, b: js.solve(make(w, b), method, tol=1e-7))(weights, bs)

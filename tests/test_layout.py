@@ -1,0 +1,67 @@
+"""The package keeps its layers and its types."""
+
+import ast
+from pathlib import Path
+
+from mypy import api as mypy
+
+PACKAGE = Path(__file__).parent.parent / "jaxsplit"
+LAYERS = [
+    "core",
+    "operators",
+    "linear",
+    "functions",
+    "problems",
+    "subproblem",
+    "methods",
+    "drivers",
+]
+PUBLIC = {"__init__", "datasets", "plot", "sklearn", "stopping"}
+
+
+def imported(file):
+    """The dotted names that a file imports from the package, split, without the first part."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = ((prefix + alias.name).split(".") for alias in node.names)
+            yield from (name[1:] for name in names if name[0] == "jaxsplit")
+
+
+def test_only_public_modules_stand_beside_the_layers():
+    found = {file.relative_to(PACKAGE).parts[0] for file in PACKAGE.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in found} == {*LAYERS, *PUBLIC}
+
+
+def test_imports_run_one_way():
+    for depth, layer in enumerate(LAYERS):
+        for file in (PACKAGE / layer).rglob("*.py"):
+            assert {name[0] for name in imported(file)} <= set(LAYERS[: depth + 1]), file
+
+
+def test_methods_share_only_through_their_shared_folder():
+    for file in (PACKAGE / "methods").rglob("*.py"):
+        own = file.relative_to(PACKAGE / "methods").parts[0]
+        assert {name[1] for name in imported(file) if name[0] == "methods"} <= {own, "shared"}, file
+
+
+def test_the_architecture_page_lists_the_layers_in_order():
+    lines = (PACKAGE.parent / "docs" / "architecture.md").read_text().splitlines()
+    rows = [line.split("`")[1] for line in lines if line.startswith("| `")]
+    assert [row[:-1] for row in rows if row.endswith("/")] == LAYERS
+
+
+def test_a_users_program_gets_real_types(tmp_path, monkeypatch):
+    program = """
+import jaxsplit as js
+problem = js.Composite(js.LeastSquares([[1.0, 0.0]], [3.0]), js.L1(0.5))
+sol = js.solve(problem, js.ADMM(rho=1.0))
+reveal_type((sol.x, sol.dual, sol.state.x, problem.f))
+js.ALM().init(problem)
+"""
+    monkeypatch.chdir(PACKAGE.parent)
+    (tmp_path / "user.py").write_text(program)
+    report = mypy.run([str(tmp_path / "user.py"), "--follow-imports=silent"])[0]
+    assert report.count("Array") == 3
+    assert "Any" not in report
+    assert 'incompatible type "Composite"; expected "EqualityConstrained"' in report
