@@ -48,7 +48,7 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
     if isinstance(array, jax.Array):
         return array
     if array.size <= SMALL_MATRIX:
-        return jnp.asarray(array.copy())
+        return jax.device_put(array.copy())
     if array.flags.c_contiguous and jax.default_backend() == "cpu":
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         room = np.empty(array.size * dtype.itemsize + _CPU_ALIGNMENT, np.uint8)

@@ -1,27 +1,172 @@
-"""Plain Python functions as pytrees."""
+"""The user's own functions as pytrees.
 
+Building one takes a snapshot. A driver then traces it into a `Program`, whose captured values can
+be differentiated and changed without compiling again.
+"""
+
+import types
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from jaxsplit.core.backend import device_copy
+from jaxsplit.core.implicit import partial_jvp
 from jaxsplit.core.inputs import Input, PyTree
+from jaxsplit.core.modes import own_modes
+from jaxsplit.core.numerics import conjugate, inner
+from jaxsplit.core.program import Program
+from jaxsplit.core.pytree import Node, cast, static
+from jaxsplit.core.snapshot import Snapshot
 
 
-def as_closure(fn: Input, name: str) -> Partial:
+class Fixed(Node):
+    """A leaf that is no array, such as the activation of a neural network."""
+
+    snapshot: Snapshot = static()
+
+
+def as_arguments(tree: PyTree, name: str = "") -> PyTree:
+    """Any pytree as one that jit takes, with its NumPy data copied."""
+    # In a module, integers and flags are sizes and modes.
+    kinds = (float, complex) if callable(tree) else (float, complex, int)
+
+    def convert(leaf: Input) -> PyTree:
+        if isinstance(leaf, (jax.Array, *kinds)):
+            return leaf
+        if hasattr(type(leaf), "__array__") and np.asarray(leaf).dtype.kind in "biufc":
+            return device_copy(np.asarray(leaf))
+        return Fixed(Snapshot(leaf))
+
+    return jax.tree.map(convert, tree)
+
+
+def _restored(tree: PyTree) -> PyTree:
+    def is_fixed(item: object) -> bool:
+        return isinstance(item, Fixed)
+
+    return jax.tree.map(lambda v: v.snapshot.value if is_fixed(v) else v, tree, is_leaf=is_fixed)
+
+
+class Callback(Node):
+    """A function of the user's, traced or not. Its arrays do not decide a problem's dtype."""
+
+    def __call__(self, *args: PyTree) -> Array:
+        raise NotImplementedError
+
+
+class Closure(Callback):
+    """`function(*bound, *args, **keywords)`."""
+
+    bound: tuple[PyTree, ...]
+    keywords: dict[str, PyTree]
+    function: Snapshot = static()
+
+    def __call__(self, *args: PyTree) -> Array:
+        bound, keywords, args = _restored((self.bound, self.keywords, args))
+        return self.function.value(*bound, *args, **keywords)
+
+    def traced(self, use: Callable[..., PyTree], *example: PyTree) -> Program:
+        """The program of `use(self, *example)`, which takes the same arguments."""
+        leaves, structure = jax.tree.flatten((self.bound, self.keywords, example))
+        key = use, structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float)
+        if key not in self.function.programs:
+            self.function.programs[key] = Program.of(own_modes(use), self, *example, plain=True)
+        return self.function.programs[key]
+
+
+def as_closure(fn: Input, name: str) -> Callback:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, got {type(fn).__name__}")
-    return fn if isinstance(fn, Partial) else Partial(fn)
-
-
-def opened(fn: Callable[..., Array], *example: PyTree) -> Callable[..., Array]:
-    """Make leaves of the values that `fn` closes over and that are being differentiated.
-
-    Implicit differentiation sees only leaves. A function that closes over none is returned as it
-    is, so that its compiled program is found again.
-    """
-    converted, captured = jax.closure_convert(fn, *example)
-    if not captured:
+    if isinstance(fn, Callback):
         return fn
-    return Partial(lambda values, *args: converted(*args, *values), captured)
+    if isinstance(fn, Partial):
+        return Closure(as_arguments(fn.args), as_arguments(fn.keywords), Snapshot(fn.func))
+    method = type(fn).__call__
+    if not jax.tree_util.all_leaves([fn]):
+        return Closure((as_arguments(fn),), {}, Snapshot(method))
+    is_instance = isinstance(method, types.FunctionType)
+    return Closure((), {}, Snapshot(types.MethodType(method, fn) if is_instance else fn))
+
+
+def _apply(fn: Closure, *args: PyTree) -> Array:
+    return jnp.asarray(fn(*args))
+
+
+def _value(fn: Closure, variables: tuple[Array, ...], others: tuple[PyTree, ...]) -> Array:
+    value = jnp.asarray(fn(*variables, *others))
+    if value.shape:
+        raise ValueError(f"the function must return one number, got shape {value.shape}; sum it")
+    return value.astype(variables[0].real.dtype)
+
+
+def _gradients(fn: Closure, *args: PyTree) -> tuple[Array, ...]:
+    return conjugate(jax.grad(_value, 1)(fn, *args))
+
+
+def _adjoint(fn: Closure, x: Array, y: Array) -> Array:
+    image, transpose = jax.vjp(fn, x)
+    return transpose(y.conj().astype(image.dtype))[0].conj()
+
+
+class Scalar(Callback):
+    """A traced real function of `count` variables and further arguments."""
+
+    arrays: list[Array]  # the closure's leaves; the function, and all that it holds, is let go
+    value: Program
+    gradients: Program  # traced apart, so that a custom rule counts and has derivatives itself
+    count: int = static()
+
+    @classmethod
+    def of(cls, fn: Callback, variables: tuple[Array, ...], *others: PyTree) -> Callback:
+        if not isinstance(fn, Closure):
+            return fn
+        fn, others = cast((fn, others), variables[0].dtype)
+        programs = (fn.traced(use, variables, others) for use in (_value, _gradients))
+        return cls(jax.tree.leaves(fn), next(programs), next(programs), len(variables))
+
+    def __call__(self, *args: PyTree) -> Array:
+        return _scalar((self, args[self.count :]), args[: self.count])
+
+
+@jax.custom_jvp
+def _scalar(fixed: tuple[Scalar, PyTree], variables: tuple[Array, ...]) -> Array:
+    return fixed[0].value(fixed[0].arrays, variables, fixed[1])
+
+
+def _scalar_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (fixed, variables), (scalar, others) = primals, primals[0]
+    change = partial_jvp(lambda moved: _scalar.fun(moved, variables), fixed, tangents[0])
+    gradients = scalar.gradients(scalar.arrays, variables, others)
+    for gradient, tangent in zip(gradients, tangents[1], strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            change += inner(gradient, tangent)
+    return _scalar(*primals), change
+
+
+_scalar.defjvp(own_modes(_scalar_jvp), symbolic_zeros=True)
+
+
+class LinearMap(Callback):
+    """A traced linear function, with its adjoint."""
+
+    arrays: list[Array]
+    forward: Program
+    backward: Program
+
+    @classmethod
+    def of(cls, fn: Callback, x: Array, y: Array) -> Callback:
+        if not isinstance(fn, Closure):
+            return fn
+        fn = cast(fn, x.dtype)
+        return cls(jax.tree.leaves(fn), fn.traced(_apply, x), fn.traced(_adjoint, x, y))
+
+    def __call__(self, *args: PyTree) -> Array:
+        return self.forward(self.arrays, *args)
+
+    def adjoint(self, x: Array, y: Array) -> Array:
+        return self.backward(self.arrays, x, y)

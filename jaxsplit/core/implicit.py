@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import conjugate, max_abs
 
 Z = TypeVar("Z")
@@ -26,15 +27,54 @@ class Equations(NamedTuple):
     units: PyTree = None  # typical sizes of z's leaves, where they differ
 
 
+class Trust(NamedTuple):
+    """Whether a result is a solution, and so has a derivative."""
+
+    solved: Array
+    among_others: Array  # then a failure that the caller masks out must not spoil the others
+
+
 def root(
-    equations: Callable[[PyTree, Z], Equations], params: PyTree, z: Z, trusted: Array | bool = True
+    equations: Callable[[PyTree, Z], Equations], params: PyTree, z: Z, trust: Trust | None = None
 ) -> Z:
     """`z` itself, differentiable in `params` in any mode and to any order.
 
     `equations(params, z)` runs only if a derivative is asked for, and may not close over
-    tracers. The derivative is NaN where the linear solve fails or `trusted` is false.
+    tracers. The derivative is NaN where the linear solve fails, or z is not a solution.
     """
-    return _root(equations, params, lax.stop_gradient(z), jnp.asarray(trusted))
+    z = _root(equations, params, lax.stop_gradient(z))
+    return z if trust is None else undefined_unless(trust, params, z)
+
+
+@jax.custom_jvp
+def undefined_unless(trust: Trust, params: PyTree, z: Z) -> Z:
+    """`z`, with a NaN derivative in every one of `params` unless it is trusted."""
+    return z
+
+
+def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    trust, _, z = primals
+
+    def alarm(quiet: Array, v: Array) -> Array:
+        return jnp.where(quiet, jnp.zeros_like(v), jnp.nan)
+
+    def alarmed(leaf: Array, tangent: PyTree) -> PyTree:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return tangent
+        # Linear only in name: a solve is JAX's way to give a map its own transpose.
+        nans = lax.custom_linear_solve(
+            lambda v: v,
+            jnp.broadcast_to(moved, leaf.shape).astype(leaf.dtype),
+            lambda _, v: alarm(trust.solved, v),
+            lambda _, v: alarm(trust.solved | trust.among_others & jnp.all(v == 0), v),
+        )
+        return nans if isinstance(tangent, SymbolicZero) else tangent + nans
+
+    moved = sum(jnp.sum(tangent.real) for tangent in _moving(tangents[1]).values())
+    return undefined_unless(*primals), jax.tree.map(alarmed, z, tangents[2])
+
+
+undefined_unless.defjvp(own_modes(_undefined_jvp), symbolic_zeros=True)
 
 
 def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
@@ -44,29 +84,29 @@ def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(equations: Callable[..., Equations], params: PyTree, z: PyTree, trusted: Array) -> PyTree:
+def _root(equations: Callable[..., Equations], params: PyTree, z: PyTree) -> PyTree:
     return z
 
 
 def _root_jvp(
     equations: Callable[..., Equations], primals: PyTree, tangents: PyTree
 ) -> tuple[PyTree, PyTree]:
-    params, z, trusted = primals
+    params, z = primals
     residual, invert, units = equations(*lax.stop_gradient((params, z)))
-    z = _root(equations, params, z, trusted)
+    z = _root(equations, params, z)
 
     def in_units(dz: PyTree) -> PyTree:
         return dz if units is None else jax.tree.map(jnp.multiply, units, dz)
 
     def solve(jacobian: Map, rhs: PyTree) -> PyTree:
         dz, ok = invert(jacobian, rhs)
-        usable = (ok & trusted) | (max_abs(rhs) == 0)
+        usable = ok | (max_abs(rhs) == 0)
         return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), dz)
 
     def solve_transposed(transpose: Map, rhs: PyTree) -> PyTree:
         return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
 
-    push = _partial_jvp(lambda p: residual(p, z), params, tangents[0])
+    push = partial_jvp(lambda p: residual(p, z), params, tangents[0])
     if len(leaves := jax.tree.leaves(push)) > 1:  # JAX needs all to depend on the tangents
         tie = sum(0 * jnp.sum(leaf.real) for leaf in leaves)
         push = jax.tree.map(lambda leaf: leaf + tie, push)
@@ -75,18 +115,13 @@ def _root_jvp(
     return z, jax.tree.map(jnp.negative, in_units(dz))
 
 
-_root.defjvp(_root_jvp, symbolic_zeros=True)
+_root.defjvp(own_modes(_root_jvp), symbolic_zeros=True)
 
 
-def _partial_jvp(fn: Map, params: PyTree, tangents: PyTree) -> PyTree:
+def partial_jvp(fn: Map, params: PyTree, tangents: PyTree) -> PyTree:
     """Differentiate in the perturbed leaves alone: a zero tangent for A would be as large as A."""
     leaves, structure = jax.tree.flatten(params)
-    directions = jax.tree.leaves(tangents)
-    moving = {
-        index: direction
-        for index, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    }
+    moving = _moving(tangents)
 
     def of_moving(values: dict[int, PyTree]) -> PyTree:
         return fn(
@@ -94,3 +129,11 @@ def _partial_jvp(fn: Map, params: PyTree, tangents: PyTree) -> PyTree:
         )
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+def _moving(tangents: PyTree) -> dict[int, Array]:
+    return {
+        index: direction
+        for index, direction in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    }

@@ -48,9 +48,9 @@ def as_floats(value: Input, name: str) -> jax.Array:
 
 
 def _host_array(value: Input, name: str) -> np.ndarray:
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or drop their rows")
-    if hasattr(value, "tocoo"):
+    if hasattr(type(value), "tocoo"):
         raise TypeError(f"{name} must be dense here; pass {name}.toarray()")
     try:
         array = np.asarray(value)
@@ -66,6 +66,8 @@ def _host_array(value: Input, name: str) -> np.ndarray:
             raise ValueError(
                 f"{name} has missing or non-numeric entries; fill them or drop their rows"
             ) from None
+    if array.dtype in (np.longdouble, np.clongdouble):
+        return array.astype(complex if array.dtype.kind == "c" else float)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
@@ -81,3 +83,17 @@ def check_count(value: Input, name: str, least: int) -> None:
         raise TypeError(f"{name} must be a Python integer, got {value!r}")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
+
+
+def as_array(value: Input, name: str) -> jax.Array:
+    """The argument of a public call, as a floating-point JAX array."""
+    return jnp.asarray(as_floats(value, name))
+
+
+def as_step_limit(max_steps: Input) -> int | jax.Array:
+    """Steps are counted in 32 bits, which no run exhausts."""
+    if is_traced(max_steps):
+        return max_steps
+    max_steps = max_steps.item() if isinstance(max_steps, jax.Array) else max_steps
+    check_count(max_steps, "max_steps", 0)
+    return min(int(max_steps), 1 << 30)

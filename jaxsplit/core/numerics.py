@@ -18,6 +18,10 @@ def epsilon(x: ArrayLike) -> float:
     return float(jnp.finfo(jnp.result_type(x)).eps)
 
 
+def is_single(x: ArrayLike) -> bool:
+    return epsilon(x) > 1e-10
+
+
 def real_scalar(value: ArrayLike, like: Array) -> Array:
     return lax.convert_element_type(value, jnp.finfo(like.dtype).dtype)
 

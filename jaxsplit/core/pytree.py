@@ -114,7 +114,7 @@ class Node:
         return self
 
     def opened(self, like: jax.Array) -> "Node":
-        """The node with the tracers that its plain functions close over turned into leaves."""
+        """The node with the user's functions traced, for an argument like `like`."""
         return self
 
     def replace(self, **changes: object) -> Self:

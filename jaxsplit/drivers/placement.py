@@ -42,8 +42,10 @@ def _marked(node: Node) -> Node:
     return node.replace(sharded=is_traced(node.A) or not node.A.sharding.is_fully_replicated)
 
 
+def is_spread(tree: PyTree) -> bool:
+    return any(_mesh(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
 def placed(problem: T) -> T:
     """The problem with sharded matrices marked, so that nothing gathers or factorizes them."""
-    if all(_mesh(leaf) is None for leaf in jax.tree.leaves(problem)):
-        return problem
-    return map_nodes(_marked, problem)
+    return map_nodes(_marked, problem) if is_spread(problem) else problem

@@ -21,5 +21,5 @@ def _close(steps: Array, residual: Array) -> None:
     _open_bars.pop().close()
 
 
-def show(steps: Array, residual: Array, last: bool = False) -> None:
-    jax.debug.callback(_close if last else _update, steps, residual, ordered=True)
+def show(steps: Array, residual: Array, in_order: bool, last: bool = False) -> None:
+    jax.debug.callback(_close if last else _update, steps, residual, ordered=in_order)

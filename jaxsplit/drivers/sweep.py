@@ -5,9 +5,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from tqdm.auto import tqdm
 
 from jaxsplit.core.inputs import Input, PyTree, check_count
+from jaxsplit.core.program import Program
+from jaxsplit.drivers import programs
 
 T = TypeVar("T")
 
@@ -21,20 +24,21 @@ def sweep(
 ) -> T:
     """`jax.vmap(fn)(*grids)`, run `chunk_size` lanes at a time with one compilation.
 
-    `args` are passed to every lane after the grids' values, unmapped: put large data there.
+    `args` are passed to every lane after the grids' values, unmapped.
 
     >>> fit = lambda weight, f: js.solve(js.Composite(f, js.L1(weight))).x[2]
     >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(lasso.f,), progress=False).round(3).tolist()
     [1.0, 0.5, 0.0]
     """
     check_count(chunk_size, "chunk_size", 1)
-    grids = tuple(jnp.asarray(grid) if isinstance(grid, list) else grid for grid in grids)
+    grids = tuple(map(_as_grid, grids))
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(grids)}
     if len(lengths) != 1 or lengths <= {(), (0,)}:
         raise ValueError(f"grids must share one non-empty first axis, got lengths {lengths}")
     ((total,),) = lengths
     size = min(chunk_size, total)
-    mapped = jax.jit(jax.vmap(lambda lane, shared: fn(*lane, *shared), in_axes=(0, None)))
+    mapped = jax.vmap(lambda lane, shared: fn(*lane, *shared), in_axes=(0, None))
+    program = Program.of(mapped, jax.tree.map(lambda grid: grid[:size], grids), tuple(args))
 
     results = []
     with tqdm(total=total, desc="jaxsplit", unit=" lanes", disable=not progress) as bar:
@@ -42,6 +46,17 @@ def sweep(
             # The last chunk repeats its last lane, to keep the shape that was compiled.
             lanes = jnp.minimum(jnp.arange(begin, begin + size), total - 1)
             chunk = jax.tree.map(lambda grid, lanes=lanes: grid[lanes], grids)
-            results.append(jax.block_until_ready(mapped(chunk, tuple(args))))
+            results.append(
+                jax.block_until_ready(programs.call(Program.__call__, program, chunk, tuple(args)))
+            )
             bar.update(min(size, total - begin))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *results)
+
+
+def _as_grid(grid: Input) -> PyTree:
+    """A sequence of values as an array; any other pytree leaf by leaf."""
+    if isinstance(grid, list) or isinstance(grid, tuple) and all(map(jnp.isscalar, grid)):
+        return jnp.asarray(grid)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)), grid
+    )

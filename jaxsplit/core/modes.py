@@ -1,0 +1,30 @@
+"""The settings under which the library's code is traced, whatever the caller's are."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from jaxsplit.core import backend
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def own_modes(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn` with standard promotion, and full precision in the user's own products too.
+
+    Custom rules need it as well: JAX calls them after the driver has returned.
+    """
+
+    @functools.wraps(fn)
+    def in_modes(*args: P.args, **options: P.kwargs) -> T:
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision(backend.PRECISION.name.lower()),
+        ):
+            return fn(*args, **options)
+
+    return in_modes

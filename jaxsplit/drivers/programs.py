@@ -1,0 +1,37 @@
+"""The compiled programs that the library keeps."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+import jax
+
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.modes import own_modes
+from jaxsplit.drivers.placement import with_automatic_axes
+
+T = TypeVar("T")
+
+# A program holds up to 1,500 memory maps, and Linux ends a process at 65,530.
+KEPT = 32
+
+
+def call(fn: Callable[..., T], *args: PyTree, **modes: Hashable) -> T:
+    """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+    program = _program(fn, tuple(modes.items()), structure, shapes)
+    return with_automatic_axes(program, *args)
+
+
+@functools.lru_cache(KEPT)
+def _program(
+    fn: Callable[..., T], modes: tuple[tuple[str, Hashable], ...], *signature: Hashable
+) -> Callable[..., T]:
+    """A function of its own for each signature: JAX frees a program along with its function."""
+
+    def program(*args: PyTree) -> T:
+        return own_modes(fn)(*args, **dict(modes))
+
+    program.__name__ = fn.__name__
+    return jax.jit(program)

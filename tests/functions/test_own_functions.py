@@ -1,0 +1,209 @@
+"""A user's function means what it computed when it was built."""
+
+import gc
+import types
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose
+from reference import P_A, P_B, P_X, central_difference, lasso, soft
+
+import jaxsplit as js
+
+TARGET = np.array([3.0, 1.0])
+
+
+def shrunk(f, weight=0.5):
+    return js.solve(js.Composite(f, js.L1(weight)), start=jnp.zeros(2)).x
+
+
+def distance(x, center):
+    return jnp.sum(jnp.abs(x - center) ** 2) / 2
+
+
+def to_global(x):
+    return distance(x, TARGET)
+
+
+class Holder:
+    def __init__(self, center):
+        self.center = center
+
+    def __call__(self, x):
+        return distance(x, self.center)
+
+
+def test_globals_are_read_when_built_and_never_compile_again(monkeypatch, compilations):
+    first = js.Smooth(to_global)
+    monkeypatch.setitem(globals(), "TARGET", np.array([-5.0, 7.0]))
+    second = js.Smooth(to_global)
+    assert_allclose(shrunk(first), [2.5, 0.5], atol=1e-6)
+    compilations.clear()
+    assert_allclose(shrunk(second), [-4.5, 6.5], atol=1e-6)
+    assert not compilations
+    assert_allclose([jax.jit(shrunk)(f)[0] for f in (first, second)], [2.5, -4.5], atol=1e-6)
+
+
+def test_later_changes_to_arrays_attributes_and_variables_do_not_reach_it():
+    center, holder = TARGET.copy(), Holder(TARGET.copy())
+    space, factor = types.SimpleNamespace(items={"center": TARGET.copy()}), 1
+    functions = [
+        js.Smooth(distance, center),
+        js.Smooth(Partial(distance, center=center)),
+        js.Smooth(lambda x: factor * distance(x, center)),
+        js.Smooth(lambda x: distance(x, space.items["center"])),
+        js.Smooth(holder),
+        js.LeastSquares(js.MatrixFree(lambda x: factor * x * center / TARGET, 2), TARGET),
+    ]
+    center[:], space.items["center"], holder.center, factor = 10, 0.0, 0.0, 5
+    for f in functions:
+        assert_allclose(shrunk(f), [2.5, 0.5], atol=1e-6)
+
+
+def test_new_numbers_in_a_coupling_do_not_compile_again(compilations):
+    def solved(k):
+        f, g = js.SquaredDistance(TARGET), js.SquaredDistance(0.0)
+        return js.solve(js.TwoBlock(f, g, 1.0, -1.0, 0.0, lambda x, y: k * x @ y)).x
+
+    solved(0.1)
+    compilations.clear()
+    assert_allclose(solved(0.25), TARGET / 2.5, atol=1e-6)
+    assert not compilations
+
+
+def test_captured_values_do_not_set_the_type_of_x():
+    def solved(y, start):
+        f = js.Smooth(lambda x: distance(x, y))
+        return js.solve(js.Composite(f, js.L1(0.5)), start=start).x
+
+    x = jax.jit(solved)(jnp.array([3 + 4j, 1 + 1j]), jnp.zeros(2, "f4"))
+    assert x.dtype == np.float32
+    assert_allclose(x, [2.5, 0.5], atol=1e-4)
+
+
+def test_captured_integers_and_booleans():
+    def total(center, order, used):
+        return shrunk(js.Smooth(lambda x: distance(x[order], jnp.where(used, center, 0))))[0]
+
+    gradient = jax.jit(jax.grad(total))(TARGET, jnp.array([1, 0]), jnp.array([False, True]))
+    assert_allclose(gradient, [0, 1], atol=1e-6)
+
+
+class Bowl(eqx.Module):
+    center: jax.Array
+    size: int
+
+    def __call__(self, x):
+        return distance(x[: self.size], self.center)
+
+
+def test_equinox_modules_as_functions_and_as_parameters():
+    for center in (TARGET, -2 * TARGET):
+        assert_allclose(shrunk(js.Smooth(Bowl(jnp.array(center), 2))), soft(center, 0.5), atol=1e-6)
+
+    def total(net):
+        return shrunk(js.Smooth(lambda x, net: distance(x, 9 + net(jnp.ones(3))), net)).sum()
+
+    net = eqx.nn.MLP(3, 2, 4, 1, key=jax.random.key(0))
+    assert_allclose(total(net), 17 + net(jnp.ones(3)).sum(), atol=1e-5)
+    assert_allclose(eqx.filter_grad(total)(net).layers[-1].bias, 1, atol=1e-6)
+
+
+def test_custom_derivative_rules_count():
+    @jax.custom_vjp
+    def half_square(r):
+        return jax.lax.stop_gradient(r @ r / 2)
+
+    half_square.defvjp(lambda r: (half_square(r), r), lambda r, g: (g * r,))
+
+    def solved(center):
+        f = js.Smooth(lambda x: half_square(x - center))
+        return js.solve(js.Composite(f, js.L1(0.5)), start=jnp.zeros(2))
+
+    assert_allclose(solved(TARGET).x, [2.5, 0.5], atol=1e-6)
+    assert_allclose(jax.jacfwd(lambda c: solved(c).x)(TARGET), np.eye(2), atol=1e-6)
+
+
+def test_values_that_only_a_rule_reads_are_not_stale():
+    def x(weight, slope):
+        @jax.custom_jvp
+        def line(x):
+            return slope * x
+
+        line.defjvp(lambda p, t: (line(*p), slope * t[0]))
+        return shrunk(js.Smooth(lambda x: distance(line(x), TARGET)), weight)[0]
+
+    for slope in (np.array([1.0, 1]), np.array([2.0, 2])):
+        assert_allclose(jax.grad(x)(0.5, slope), -1 / slope[0] ** 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [Partial, lambda fn, A: lambda x: fn(A, x)])
+def test_nothing_is_kept_alive_or_compiled_again(wrap, compilations):
+    def first(weight, A):
+        return js.solve(lasso(js.MatrixFree(wrap(jnp.dot, A), 3), P_B, weight)).x[0]
+
+    seen = []
+    for k in range(1, 6):
+        A = jax.device_put(k * P_A)
+        seen.append(weakref.ref(A))
+        assert_allclose(first(0.5 * k, A), P_X[0] / k, atol=1e-5)
+        assert_allclose(jax.grad(first)(0.5 * k, A), -1 / k**2, atol=1e-6)
+        if k == 1:
+            compilations.clear()
+    assert not compilations
+    del A
+    gc.collect()
+    assert not any(array() is not None for array in seen)
+
+
+def test_sweep_compiles_once_and_sees_new_values(compilations):
+    def fit(weight):
+        return js.solve(lasso(np.eye(2), target, weight)).x
+
+    for k in (1, 2):
+        target = k * TARGET
+        compilations.clear()
+        xs = js.sweep(fit, (0.25, 0.5), progress=False)
+        assert_allclose(xs, soft(target, np.array([[0.25], [0.5]])), atol=1e-9)
+    assert not compilations
+
+
+def test_a_stopping_rule_sees_new_values():
+    def rule(problem, previous, state):
+        return state.count == last
+
+    for last in (3, 5):
+        assert js.solve(lasso(), js.ADMM(), stop=rule).steps == last
+
+
+def test_own_products_are_lowered_at_full_precision():
+    def loss(A):
+        fit = js.LeastSquares(js.MatrixFree(lambda x: A @ x, 3), P_B.astype("f4"))
+        own = js.Smooth(lambda x: distance(A @ x, 1.0))
+        return sum(
+            js.solve(js.Composite(f, js.L1(0.5)), start=jnp.zeros(3)).x[0] for f in (fit, own)
+        )
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["tpu"])(P_A.astype("f4"))
+    products = [
+        line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line
+    ]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_a_step_stays_inside_the_domain():
+    def x(k, method=None):
+        f = js.Smooth(lambda x: jnp.sum(x - k * jnp.log(x)))
+        return js.solve(js.Composite(f, js.Box(0, np.inf)), method, start=jnp.ones(1)).x[0]
+
+    for k in (0.03, 1e-4, 0.3):
+        assert_allclose([x(k), x(k, js.ProxGradient())], k, rtol=1e-5)
+    assert_allclose(x(0.03, js.ADMM()), 0.03, rtol=1e-5)
+    assert_allclose(jax.grad(x)(0.03), central_difference(x, 0.03, h=1e-3), rtol=1e-4)
