@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsplit.core.inputs import Input, Numeric, Shape
+from jaxsplit.core.inputs import Input, Numeric, Shape, as_array
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, Node, data
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
@@ -49,11 +50,29 @@ class Operator(Node):
         """Whether real input may give complex output."""
         return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Input) -> Array:
+        return own_modes(self._forward)(self._argument(x, self.in_shape, "x"))
+
+    def adjoint(self, y: Input) -> Array:
+        return own_modes(self._backward)(self._argument(y, self.out_shape, "y"))
+
+    def _argument(self, value: Input, shape: Shape | None, name: str) -> Array:
+        array = as_array(value, name)
+        if shape is not None and not self._takes(array.shape, shape):
+            raise ValueError(
+                f"{type(self).__name__}: {name} has shape {array.shape}; it must have shape {shape}"
+            )
+        return array
+
+    def _takes(self, given: Shape, shape: Shape) -> bool:
+        """Operators made of others leave this to their parts."""
+        return given == shape or any(isinstance(v, Operator) for v in vars(self).values())
+
+    def _forward(self, x: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define __call__")
 
-    def adjoint(self, y: Array) -> Array:
-        image, transpose = jax.vjp(self.__call__, jnp.zeros(self.in_shape, y.dtype))
+    def _backward(self, y: Array) -> Array:
+        image, transpose = jax.vjp(self.__call__, jnp.zeros_like(y, shape=self.in_shape))
         return transpose(y.conj().astype(image.dtype))[0].conj()
 
     def spectrum(self, basis: Basis) -> Numeric | None:
@@ -71,6 +90,11 @@ class Operator(Node):
     def gram_diagonal(self) -> Numeric | None:
         """The squared norms of the columns."""
         return self.gram_spectrum(Basis.ENTRIES)
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether it treats all points of a grid alike."""
+        return False
 
     @property
     def is_dense(self) -> bool:
@@ -93,6 +117,7 @@ class Operator(Node):
                 return jnp.max(spectrum).astype(like.real.dtype)
         return NORM_MARGIN * largest_eigenvalue(Gram(self), like)
 
+    @own_modes
     def norm_bound(self) -> Array:
         """The largest singular value, exact or slightly overestimated."""
         dtype = jnp.result_type(*jax.tree.leaves(self), complex if self.is_complex else float)
@@ -107,7 +132,7 @@ class Operator(Node):
     @overload
     def __matmul__(self, other: ArrayLike | Sequence[Input]) -> Array: ...
     def __matmul__(self, other: Input) -> "Operator | Array":
-        return Product(self, other) if isinstance(other, Operator) else self(jnp.asarray(other))
+        return Product(self, other) if isinstance(other, Operator) else self(as_array(other, "x"))
 
     def __mul__(self, factor: Numeric) -> "Operator":
         return Scaled(factor, self)
@@ -132,6 +157,11 @@ def output_shape(operator: Operator, shape: Shape) -> Shape:
     return shape if operator.out_shape is None else operator.out_shape
 
 
+def multiple_of_identity(operator: Operator) -> Numeric | None:
+    spectrum = operator.spectrum(Basis.ENTRIES)
+    return None if spectrum is None or jnp.ndim(spectrum) else spectrum
+
+
 def size_of(shape: Shape | None) -> int:
     return math.prod(shape or ())
 
@@ -148,10 +178,10 @@ class Scaled(Operator):
     out_shape = property(lambda self: self.operator.out_shape)
     is_complex = property(lambda self: jnp.iscomplexobj(self.factor) or self.operator.is_complex)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.factor * self.operator(x)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.factor.conjugate() * self.operator.adjoint(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:
@@ -191,10 +221,10 @@ class Product(_Pair):
     def check(self) -> None:
         self._must_match(self.left.in_shape, self.right.out_shape, "compose")
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.left(self.right(x))
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.right.adjoint(self.left.adjoint(y))
 
     def spectrum(self, basis: Basis) -> Numeric | None:
@@ -213,10 +243,10 @@ class Sum(_Pair):
         self._must_match(shapes[0][0], shapes[1][0], "add")
         self._must_match(shapes[0][1] or shapes[1][0], shapes[1][1] or shapes[0][0], "add")
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.left(x) + self.right(x)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.left.adjoint(y) + self.right.adjoint(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:
@@ -236,14 +266,17 @@ class Adjoint(Operator):
     out_shape = property(lambda self: self.operator.in_shape)
     is_complex = property(lambda self: self.operator.is_complex)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.operator.adjoint(x)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.operator(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:
         return _unless_none(jnp.conj, self.operator.spectrum(basis))
+
+    def diagonal(self) -> Numeric | None:
+        return _unless_none(jnp.conj, self.operator.diagonal())
 
 
 class Gram(Operator):
@@ -253,10 +286,10 @@ class Gram(Operator):
 
     in_shape = out_shape = property(lambda self: self.operator.in_shape)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.operator.adjoint(self.operator(x))
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:

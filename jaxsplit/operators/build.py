@@ -3,14 +3,15 @@
 import itertools
 import typing
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.closures import as_closure, opened
+from jaxsplit.core.closures import Callback, LinearMap, as_closure
 from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_floats, as_shape
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import Changes, Given, converted, static
 from jaxsplit.operators import sparse
 from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
@@ -21,10 +22,11 @@ T = TypeVar("T", bound=Numeric | None)
 
 
 def as_operator(value: Input, name: str = "A") -> Operator:
-    """An operator from a matrix (dense, SciPy sparse, BCOO or BCSR) or a number."""
+    """An operator from a matrix (dense, or sparse from SciPy or JAX) or a number."""
     if isinstance(value, Operator):
         return value
-    from_scipy, from_jax = hasattr(value, "tocsc"), hasattr(value, "nse")
+    # Asked of the type, because a data frame's columns are attributes too.
+    from_scipy, from_jax = hasattr(type(value), "tocsc"), hasattr(type(value), "nse")
     if callable(value):
         raise TypeError(f"{name} is a function; wrap it as MatrixFree(fn, shape)")
     if not (from_scipy or from_jax):
@@ -66,27 +68,38 @@ def fit_target(A: Operator, b: Array, owner: str, names: str = "A b") -> tuple[O
 
 
 class MatrixFree(Operator):
-    """The linear JAX function `fn(x)` on arrays of `shape`; its adjoint is derived."""
+    """The linear JAX function `fn(x)` on arrays of `shape`; its adjoint is derived.
 
-    fn: Given[Callable[..., Array]] = converted(as_closure)
+    It keeps the values that `fn` reads now, and new values do not compile again.
+    """
+
+    fn: Given[Callback] = converted(as_closure)
     shape: Given[Shape] = static()
     _image: tuple[Shape, bool] = static(default=None)
 
     def check(self) -> Changes:
         shape = as_shape(self.shape, "MatrixFree: shape")
-        image = jax.eval_shape(lambda: self.fn(jnp.zeros(shape)))
+        if self._image is not None:
+            return {}
+        image = jax.eval_shape(own_modes(lambda: self.fn(jnp.zeros(shape))))
         return {"shape": shape, "_image": (image.shape, image.dtype.kind == "c")}
 
     in_shape = property(lambda self: self.shape)
     out_shape = property(lambda self: self._image[0])
     is_complex = property(lambda self: self._image[1])
 
-    def opened(self, like: Array) -> "MatrixFree":
-        return self.replace(fn=opened(self.fn, jnp.zeros(self.shape, like.dtype)))
+    def opened(self, like: Array) -> Self:
+        x, y = (jnp.zeros_like(like, shape=shape) for shape in (self.shape, self.out_shape))
+        return self.replace(fn=LinearMap.of(self.fn, x, y))
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         image = self.fn(x)
         return image.astype(jnp.result_type(x, 1j) if jnp.iscomplexobj(image) else x.dtype)
+
+    def _backward(self, y: Array) -> Array:
+        if isinstance(self.fn, LinearMap):
+            return self.fn.adjoint(jnp.zeros_like(y, shape=self.shape), y)
+        return super()._backward(y)
 
 
 def _as_operators(parts: Sequence[Input], name: str) -> tuple[Operator, ...]:
@@ -124,10 +137,10 @@ class Stack(Operator):
         """The output shape of each operator."""
         return tuple(output_shape(part, self.in_shape) for part in self.operators)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return join_flat([part(x) for part in self.operators])
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         pieces = iter(split_flat(y, self.shapes))
         return self._total(lambda part: part.adjoint(next(pieces)))
 

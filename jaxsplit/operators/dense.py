@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsplit.core import backend
+from jaxsplit.core import backend, control
 from jaxsplit.core.inputs import PyTree, Shape
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, data, static
 from jaxsplit.operators.base import Operator
@@ -81,6 +82,9 @@ class Matrix(Operator):
     def gram_diagonal(self) -> Array:
         raise NotImplementedError
 
+    def _takes(self, given: Shape, shape: Shape) -> bool:
+        return given[:1] == shape[:1]
+
     @property
     def distributed(self) -> bool:
         return False
@@ -127,14 +131,17 @@ class Dense(Matrix):
     distributed = property(lambda self: self.sharded)
     is_dense = property(lambda self: not self.sharded)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return contract(self.A, x)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return adjoint_product(self.A, y, self.sharded or self.A.size <= backend.SMALL_MATRIX)
 
     def to_matrix(self, like: Array) -> Array:
         return super().to_matrix(like) if self.trailing else self.A
+
+    def diagonal(self) -> Array | None:
+        return None if self.trailing or self.sharded else jnp.diagonal(self.A)
 
     def gram_matrix(self, like: Array) -> Array:
         matrix = self.to_matrix(like)
@@ -184,7 +191,7 @@ def _sum_over_rows(
     groups = len(arrays[0]) // group
     rest = jax.vmap(terms)(*(a[group * groups :] for a in arrays))
     rest = jax.tree.map(lambda term: jnp.sum(term, axis=0), rest)
-    return lax.fori_loop(0, groups, add_group, rest) if groups else rest
+    return control.times(groups, add_group, rest) if groups else rest
 
 
 @jax.custom_batching.custom_vmap
@@ -193,6 +200,7 @@ def _adjoint_and_squares(matrix: Array, y: Array) -> tuple[Array, Array]:
 
 
 @_adjoint_and_squares.def_vmap
+@own_modes
 def _(
     size: int, mapped: list[bool], matrix: Array, y: Array
 ) -> tuple[tuple[Array, Array], tuple[bool, bool]]:

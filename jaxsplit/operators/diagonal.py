@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape, as_shape
 from jaxsplit.core.pytree import Changes, Given, data, static
-from jaxsplit.operators.base import Basis, Operator
+from jaxsplit.operators.base import Basis, Operator, size_of
 
 
 class Identity(Operator):
@@ -18,13 +18,38 @@ class Identity(Operator):
 
     in_shape = out_shape = property(lambda self: self.shape)
 
-    def __call__(self, x: Array) -> Array:
+    def _takes(self, given: Shape, shape: Shape) -> bool:
+        return given[: len(shape)] == shape
+
+    def _forward(self, x: Array) -> Array:
         return x
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return y
 
     def spectrum(self, basis: Basis) -> Numeric:
+        return 1.0
+
+
+class Reshape(Operator):
+    """The same entries in another shape, so that a matrix can act on an image."""
+
+    in_shape: Given[Shape] = static(default=None)
+    out_shape: Given[Shape] = static(default=None)
+
+    def check(self) -> Changes:
+        shapes = {name: as_shape(shape, f"Reshape: {name}") for name, shape in vars(self).items()}
+        if len({size_of(shape) for shape in shapes.values()}) > 1:
+            raise ValueError(f"Reshape: {self.in_shape} and {self.out_shape} differ in size")
+        return dict(shapes)
+
+    def _forward(self, x: Array) -> Array:
+        return x.reshape(self.out_shape)
+
+    def _backward(self, y: Array) -> Array:
+        return y.reshape(self.in_shape)
+
+    def gram_spectrum(self, basis: Basis) -> Numeric:
         return 1.0
 
 
@@ -35,10 +60,14 @@ class Diagonal(Operator):
 
     in_shape = out_shape = property(lambda self: jnp.shape(self.entries) or None)
 
-    def __call__(self, x: Array) -> Array:
+    def _takes(self, given: Shape, shape: Shape) -> bool:
+        sides = zip(given[::-1], shape[::-1], strict=False)
+        return len(given) >= len(shape) and all(side in (1, wanted) for wanted, side in sides)
+
+    def _forward(self, x: Array) -> Array:
         return self.entries * x
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.entries.conjugate() * y
 
     def spectrum(self, basis: Basis) -> Numeric | None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.backend import PRECISION
 from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, norm
 
@@ -24,7 +25,7 @@ def probe(like: Array) -> Array:
         mixed = mixed * jnp.uint32(multiplier)
         mixed = mixed ^ (mixed >> 15)
     vector = ((mixed >> 8).astype(like.real.dtype) / 2**23 - 1).astype(like.dtype)
-    return (vector / norm(vector)).reshape(like.shape)
+    return jnp.zeros_like(like) + (vector / norm(vector)).reshape(like.shape)
 
 
 def _rayleigh(apply: Map, vector: Array) -> Array:
@@ -52,7 +53,7 @@ def largest_eigenvalue(apply: Map, like: Array) -> Array:
         return (basis, jnp.where(exhausted, 0, divide(rest, length))), column
 
     start = jnp.zeros((steps, like.size), like.dtype), probe(like).ravel()
-    (basis, _), columns = lax.scan(extend, start, jnp.arange(steps))
+    (basis, _), columns = control.scan(extend, start, jnp.arange(steps))
     projected = jnp.tril(columns, -1).conj()
     weights = _dominant_vector(projected + jnp.triu(columns.T))
     vector = jnp.dot(weights, basis, precision=PRECISION).reshape(like.shape)
@@ -62,11 +63,11 @@ def largest_eigenvalue(apply: Map, like: Array) -> Array:
 def _dominant_vector(matrix: Array) -> Array:
     """By repeated squaring, which compiles much faster than an eigensolver."""
 
-    def square(_: int, power: Array) -> Array:
+    def square(_: Array, power: Array) -> Array:
         power = divide(power, max_abs(power), 1)
         return jnp.dot(power, power, precision=PRECISION)
 
-    return lax.fori_loop(0, 20, square, matrix)[:, 0]
+    return control.times(20, square, matrix)[:, 0]
 
 
 def smallest_eigenvalue(apply: Map, like: Array) -> Array:

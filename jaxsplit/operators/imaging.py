@@ -23,7 +23,11 @@ def fourier_multiply(spectrum: Array, x: Array) -> Array:
     return jnp.fft.irfftn(needed_half(spectrum, x) * jnp.fft.rfftn(x), x.shape)
 
 
-class FiniteDifference(Operator):
+class OnGrid(Operator):
+    on_grid = property(lambda self: True)
+
+
+class FiniteDifference(OnGrid):
     """Forward differences along `axes` (default all), stacked on a new axis 0.
 
     The last difference along an axis wraps around if `periodic`, and is zero otherwise.
@@ -44,10 +48,10 @@ class FiniteDifference(Operator):
     in_shape = property(lambda self: self.shape)
     out_shape = property(lambda self: (len(self.axes), *self.shape))
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return jnp.stack([self._ended(jnp.roll(x, -1, axis) - x, axis) for axis in self.axes])
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         parts = [(self._ended(y[index], axis), axis) for index, axis in enumerate(self.axes)]
         first, *others = (jnp.roll(part, 1, axis) - part for part, axis in parts)
         return sum(others, first)
@@ -74,24 +78,24 @@ class FiniteDifference(Operator):
         return 2.0 * len(self.axes)  # but for the ends, which matter little to a preconditioner
 
 
-class _Circulant(Operator):
+class _Circulant(OnGrid):
     transfer: Array
     real: bool = static()
 
     in_shape = out_shape = property(lambda self: self.transfer.shape)
     is_complex = property(lambda self: not self.real)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return fourier_multiply(self.transfer, x if self.real else x + 0j)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.replace(transfer=self.transfer.conj())(y)
 
     def spectrum(self, basis: Basis) -> Array | None:
         return self.transfer if basis in _FOURIER_BASES else None
 
 
-class Convolution(Operator):
+class Convolution(OnGrid):
     """Circular convolution of arrays of `shape` with `kernel`, by FFT.
 
     The kernel's origin is its first entry, or with `centered` its middle one, which leaves a
@@ -117,17 +121,17 @@ class Convolution(Operator):
             padded = jnp.roll(padded, [-(n // 2) for n in kernel.shape], range(kernel.ndim))
         return _Circulant(jnp.fft.fftn(padded), real=not self.is_complex)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return self.precomputed()(x)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return self.precomputed().adjoint(y)
 
     def spectrum(self, basis: Basis) -> Numeric | None:
         return self.precomputed().spectrum(basis)
 
 
-class SubsampledFourier(Operator):
+class SubsampledFourier(OnGrid):
     """The unitary DFT of an array of the mask's shape, set to zero where the mask is false.
 
     The mask is in `numpy.fft.fftn`'s order, with frequency zero first.
@@ -142,10 +146,10 @@ class SubsampledFourier(Operator):
     in_shape = out_shape = property(lambda self: self.mask.shape)
     is_complex = property(lambda self: True)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return jnp.where(self.mask != 0, jnp.fft.fftn(x, norm="ortho"), 0)
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return jnp.fft.ifftn(jnp.where(self.mask != 0, y, 0), norm="ortho")
 
     def gram_spectrum(self, basis: Basis) -> Array | None:

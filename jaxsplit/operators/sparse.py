@@ -1,18 +1,23 @@
 """Sparse matrices as lists of entries, multiplied by gather and scatter-add."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsplit.core.inputs import Input, Shape
+from jaxsplit.core.backend import device_copy
+from jaxsplit.core.inputs import Input, Shape, as_array, is_traced
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import static
 from jaxsplit.operators.dense import Matrix, pick
 
 
 class Sparse(Matrix):
-    """Entry A[k] stands at (rows[k], cols[k]), in column order; repeated positions add up."""
+    """Entry A[k] stands at (rows[k], cols[k]), in column order.
+
+    No position is repeated, but for zeros at the end, which `lengths` does not count.
+    """
 
     rows: Array
     cols: Array
@@ -23,15 +28,20 @@ class Sparse(Matrix):
     in_shape = property(lambda self: self.shape[1:] + self.trailing)
     out_shape = property(lambda self: self.shape[:1] + self.trailing)
 
-    def __call__(self, x: Array) -> Array:
+    def _forward(self, x: Array) -> Array:
         return _product(self.A, x, self.cols, self.rows, self.shape[0])
 
-    def adjoint(self, y: Array) -> Array:
+    def _backward(self, y: Array) -> Array:
         return _product(self.A.conj(), y, self.rows, self.cols, self.shape[1])
 
     def gram_diagonal(self) -> Array:
         ones = jnp.ones(self.shape[:1] + (1,) * len(self.trailing), self.A.real.dtype)
         return self.replace(A=squared_abs(self.A)).adjoint(ones)
+
+    def diagonal(self) -> Array | None:
+        on_diagonal = jnp.where(self.rows == self.cols, self.A, 0)
+        total = jnp.zeros(self.shape[0], self.A.dtype).at[self.rows].add(on_diagonal)
+        return None if self.trailing else total
 
     def _room(self, width: int) -> int:
         """Entries for 1.5 times as many average columns, and for one full column."""
@@ -63,27 +73,58 @@ def _starts(lengths: Array) -> Array:
     return jnp.cumsum(lengths) - lengths
 
 
-def from_scipy(matrix: Input) -> Sparse:
+def from_scipy(matrix: Input, room: int = 0) -> Sparse:
+    """Zeros are added until there are `room` entries."""
     by_column = matrix.tocsc(copy=True)
     by_column.sum_duplicates()
-    entries = by_column.tocoo()
-    return _from_entries(entries.data, entries.row, entries.col, matrix.shape)
+    entries, padding = by_column.tocoo(), (0, max(room, by_column.nnz, 1) - by_column.nnz)
+    values, rows, cols = (
+        np.pad(part, padding) for part in (entries.data, entries.row, entries.col)
+    )
+    return _assembled(values, rows, cols, np.diff(by_column.indptr), matrix.shape)
 
 
 def from_jax(matrix: Input) -> Sparse:
+    """JAX's formats may repeat a position, and pad with positions out of bounds."""
+    height, width = matrix.shape
+    values, rows, cols = _entries(matrix)
+    xp = jnp if is_traced(rows, cols) else np  # a concrete pattern stays concrete
+    rows, cols = xp.asarray(rows).astype(np.int32), xp.asarray(cols).astype(np.int32)
+    rows, cols = xp.where(rows < 0, rows + height, rows), xp.where(cols < 0, cols + width, cols)
+    if len(values) == 0:
+        return _assembled(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(width), matrix.shape)
+    cols = xp.where((rows < height) & (cols < width), cols, width)
+    order = xp.lexsort((rows, cols))
+    rows, cols, real = rows[order], cols[order], cols[order] < width
+    first = real & ((xp.diff(rows, prepend=-1) != 0) | (xp.diff(cols, prepend=-1) != 0))
+    values = jnp.where(real, as_array(values, "A")[order], 0)
+    values = jnp.zeros_like(values).at[xp.cumsum(first) - 1].add(values)
+    kept = xp.argsort(~first, stable=True)
+    rows, cols, first = rows[kept], cols[kept], first[kept]
+    lengths = xp.diff(xp.searchsorted(xp.where(first, cols, width), xp.arange(width + 1)))
+    rows, cols = xp.where(first, rows, 0), xp.where(first, cols, 0)
+    return _assembled(values, rows, cols, lengths, matrix.shape)
+
+
+def _entries(matrix: Input) -> tuple[Input, Input, Input]:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if hasattr(matrix, "indptr"):
+        lines = jnp.searchsorted(matrix.indptr, jnp.arange(matrix.nse), side="right") - 1
+        by_rows = type(matrix).__name__ == "CSR"
+        return (
+            (matrix.data, lines, matrix.indices)
+            if by_rows
+            else (matrix.data, matrix.indices, lines)
+        )
+    if hasattr(matrix, "row"):
+        return matrix.data, matrix.row, matrix.col
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    rows, cols = matrix.indices[:, 0], matrix.indices[:, 1]
-    real = (rows < matrix.shape[0]) & (cols < matrix.shape[1])  # BCOO pads out of bounds
-    values, rows, cols = (jnp.where(real, part, 0) for part in (matrix.data, rows, cols))
-    order = jnp.argsort(cols)
-    return _from_entries(values[order], rows[order], cols[order], matrix.shape)
+    indices = matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)
+    return matrix.data, indices[:, 0], indices[:, 1]
 
 
-def _from_entries(values: Input, rows: Input, cols: Input, shape: Shape) -> Sparse:
-    if len(values) == 0:
-        values, rows, cols = np.zeros(1, values.dtype), [0], [0]
-    rows, cols = jnp.asarray(rows, jnp.int32), jnp.asarray(cols, jnp.int32)
-    lengths = jnp.zeros(shape[1], jnp.int32).at[cols].add(1)
-    return Sparse(values, rows, cols, lengths, tuple(shape))
+def _assembled(values: Input, rows: Input, cols: Input, lengths: Input, shape: Shape) -> Sparse:
+    with jax.ensure_compile_time_eval():
+        rows, cols, lengths = (device_copy(part.astype(np.int32)) for part in (rows, cols, lengths))
+    return Sparse(values, rows, cols, lengths, tuple(map(int, shape)))

@@ -21,6 +21,8 @@ FORMS = {
     "read-only": (np.broadcast_to(P_A, P_A.shape), np.broadcast_to(P_B, 2)),
     "pandas": (pd.DataFrame(P_A).astype({0: int, 1: bool}), pd.Series(P_B, index=["a", "b"])),
     "nullable pandas": (pd.DataFrame(P_A).astype("Float64"), pd.DataFrame(P_B).astype("Int64")),
+    "a column named nse": (pd.DataFrame(P_A, columns=["nse", "tocsc", "tocoo"]), P_B),
+    "long double": (P_A.astype(np.longdouble), P_B.astype(np.longdouble)),
     "column b": (jnp.asarray(P_A), P_B[:, None]),
     "nothing masked": (np.ma.array(P_A), np.ma.array(P_B)),
 } | {

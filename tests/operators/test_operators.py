@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
 from numpy.testing import assert_allclose
 from reference import gaussian
 
@@ -116,3 +116,45 @@ def test_large_adjoint_has_exact_derivatives_and_no_transposed_product():
         return js.unroll(problem, js.GuardedADMM(1.0), 5).x.sum()
 
     assert "f64[300,150]" not in jax.jit(jax.grad(unrolled)).lower(0.1, A).compile().as_text()
+
+
+def test_public_calls_convert_their_argument():
+    assert (js.FiniteDifference(2) @ np.uint8([3, 1])).tolist() == [[-2, 0]]
+    assert js.FiniteDifference(2).adjoint(np.uint8([[3, 0]])).tolist() == [-3, 3]
+    half = js.MatrixFree(lambda x: x / 2, 3)
+    assert (half @ [1, 2, 3]).tolist() == half.adjoint([1, 2, 3]).tolist() == [0.5, 1, 1.5]
+    assert_allclose(OPERATORS["scipy"].adjoint(np.arange(7)), np.arange(7) @ M)
+
+
+@each_operator
+def test_public_calls_check_shapes(A):
+    for call in (A.__matmul__, A.adjoint):
+        with pytest.raises(ValueError, match="must have shape"):
+            call([1, 10])
+
+
+def test_a_sparse_array_means_what_its_dense_form_means():
+    eye = BCOO.fromdense(np.eye(2))
+    problem = js.Composite(js.LeastSquares(eye + eye, [3, 1]), js.L0(0.1))
+    assert_allclose([js.solve(problem).x], [[1.5, 0.5]])
+
+    A, _ = gaussian(50, 400)
+    A *= np.random.default_rng(0).random(A.shape) < 0.2
+    b = A[:40, :3].sum(1)
+
+    def fit(A):
+        return js.solve(js.Composite(js.LeastSquares(A, b), js.L1(1e-3))).x
+
+    assert_allclose(jax.jit(fit)(BCOO.fromdense(A)[:40]), fit(A[:40]), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [BCOO, BCSR, CSR, CSC, COO])
+def test_padded_sparse_formats(kind):
+    def parts(matrix):
+        A = js.as_operator(matrix)
+        return A @ np.eye(6), A.gram_diagonal()
+
+    for run in (parts, jax.jit(parts)):
+        entries, squares = run(kind.fromdense(jnp.asarray(M), nse=40))
+        assert_allclose(entries, M)
+        assert_allclose(squares, np.sum(M**2, axis=0))

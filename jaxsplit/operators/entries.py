@@ -1,0 +1,155 @@
+"""What the sizes of an operator's entries tell, and the operator in other units."""
+
+from collections.abc import Callable
+from typing import TypeGuard
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.numerics import divide, sqrt
+from jaxsplit.core.pytree import static
+from jaxsplit.operators.base import (
+    Adjoint,
+    Operator,
+    Product,
+    Scaled,
+    Sum,
+    multiple_of_identity,
+    output_shape,
+)
+from jaxsplit.operators.build import Stack, split_flat
+from jaxsplit.operators.dense import Dense
+from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape
+from jaxsplit.operators.eigenvalues import probe
+from jaxsplit.operators.sparse import Sparse
+
+_WRITTEN_OUT_UP_TO = 1 << 16  # entries of an operator that is known only by its products
+_PROBES = 8  # a row's length is then underestimated tenfold about once in ten million
+
+
+def magnitudes(A: Operator, like: Array) -> Operator:
+    """The operator whose entries are |Aᵢⱼ|, or an estimate of it."""
+    return _entrywise(A, like, counting=False)
+
+
+def pattern(A: Operator, like: Array) -> Operator:
+    """The operator with a one for each nonzero entry; of an estimate, one for each row."""
+    return _entrywise(A, like, counting=True)
+
+
+def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
+    def of(entries: Numeric) -> Array:
+        return jnp.asarray(entries != 0 if counting else jnp.abs(entries), like.real.dtype)
+
+    def of_part(part: Operator, x: Array = like) -> Operator:
+        return _entrywise(part, x, counting)
+
+    image = jnp.zeros(output_shape(A, like.shape), like.dtype)
+    match A:
+        case Identity() | Reshape():
+            return A
+        case Diagonal():
+            return A.replace(entries=of(A.entries))
+        case Dense() | Sparse():
+            return A.replace(A=of(A.A))
+        case Scaled():
+            return A.replace(factor=of(A.factor), operator=of_part(A.operator))
+        case Stack():
+            return A.replace(operators=tuple(map(of_part, A.operators)))
+        case Sum():
+            return A.replace(left=of_part(A.left), right=of_part(A.right))
+        case Product():
+            between = jnp.zeros(output_shape(A.right, like.shape), like.dtype)
+            return A.replace(left=of_part(A.left, between), right=of_part(A.right))
+        case Adjoint():
+            return A.replace(operator=of_part(A.operator, image))
+    if is_uniform(A):
+        return _Uniform(of(jnp.sqrt(A.squared_norm_bound(like))), like.shape, image.shape)
+    if like.size * image.size <= _WRITTEN_OUT_UP_TO:
+        flat = Dense(of(A.to_matrix(like)))
+        return Reshape(image.size, image.shape) @ flat @ Reshape(like.shape, like.size)
+    return _Uniform(of(1.0), like.shape, image.shape) if counting else _Sampled(A, like, image)
+
+
+def is_uniform(A: Operator) -> bool:
+    """Whether all rows are alike and all columns too, as on a grid. Other units would hide that."""
+    if isinstance(A, Scaled | Sum | Product | Adjoint | Stack):
+        return all(map(is_uniform, filter(_is_operator, jax.tree.leaves(vars(A), _is_operator))))
+    return A.on_grid or multiple_of_identity(A) is not None
+
+
+def ties_columns(A: Operator) -> bool:
+    """Whether it mixes entries on a grid, which must therefore share their unit."""
+    match A:
+        case Stack():
+            return any(map(ties_columns, A.operators))
+        case Product():
+            return ties_columns(A.left if multiple_of_identity(A.right) is not None else A.right)
+    return is_uniform(A) and multiple_of_identity(A) is None
+
+
+def _is_operator(item: object) -> TypeGuard[Operator]:
+    return isinstance(item, Operator)
+
+
+def in_units(A: Operator, rows: Array, columns: Array) -> Operator:
+    """A for x counted in `columns` and Ax in `rows`. A uniform part keeps its structure."""
+    if isinstance(A, Stack):
+        pieces = split_flat(jnp.broadcast_to(rows, A.out_shape), A.shapes)
+        parts = (
+            in_units(part, own, columns) for part, own in zip(A.operators, pieces, strict=True)
+        )
+        return A.replace(operators=tuple(parts))
+    if is_uniform(A) and not columns.ndim:
+        return (columns / jnp.max(rows)) * A
+    if isinstance(A, Dense | Sparse) and not A.trailing:
+        rows, columns = jnp.broadcast_to(rows, A.out_shape), jnp.broadcast_to(columns, A.in_shape)
+        if isinstance(A, Sparse):
+            return A.replace(A=A.A * columns[A.cols] / rows[A.rows])
+        return A.replace(A=A.A * columns[None] / rows[:, None])
+    rows = jnp.broadcast_to(rows, A.out_shape or rows.shape)
+    return Diagonal(1 / rows) @ A @ Diagonal(columns)
+
+
+def root_mean_square(apply: Callable[[Array], Array], sizes: Array, like: Array) -> Array:
+    """The length of each row of a map whose columns are multiplied by `sizes`, roughly."""
+    signs = jnp.sign(probe(jnp.zeros((_PROBES, *like.shape), like.real.dtype)))
+    # Unequal sizes keep the differences of two entries from cancelling exactly.
+    signs *= 1 + probe(jnp.zeros(signs.size + 1, signs.dtype))[1:].reshape(signs.shape) * (
+        signs.size**0.5 / 8
+    )
+    images = jnp.abs(jax.vmap(apply)(jnp.zeros_like(like) + signs * sizes))
+    largest = jnp.max(images, axis=0)
+    return largest * sqrt(jnp.mean(divide(images, largest[None]) ** 2, axis=0))
+
+
+class _Uniform(Operator):
+    gain: Array
+    source: Shape = static()
+    target: Shape = static()
+
+    in_shape = property(lambda self: self.source)
+    out_shape = property(lambda self: self.target)
+
+    def _forward(self, x: Array) -> Array:
+        return jnp.broadcast_to(self.gain * jnp.max(x), self.target)
+
+    def _backward(self, y: Array) -> Array:
+        return jnp.broadcast_to(self.gain * jnp.max(y), self.source)
+
+
+class _Sampled(Operator):
+    A: Operator
+    x: Array
+    y: Array
+
+    in_shape = property(lambda self: self.x.shape)
+    out_shape = property(lambda self: self.y.shape)
+
+    def _forward(self, x: Array) -> Array:
+        return root_mean_square(self.A, x, self.x)
+
+    def _backward(self, y: Array) -> Array:
+        return root_mean_square(self.A.adjoint, y, self.y)
