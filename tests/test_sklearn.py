@@ -77,3 +77,42 @@ def test_pipeline_grid_search_and_pickle():
 
     ours, theirs = search(SparseRegressor(penalty=js.L1(1.0))), search(linear_model.Lasso(**EXACT))
     assert_allclose(pickle.loads(pickle.dumps(ours)).predict(X), theirs.predict(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_a_constant_column_stays_at_zero(form):
+    t = np.arange(51.0)
+    model = SparseRegressor(0).fit(form(np.c_[t, np.ones(51)]), t % 3 + 0.1 * t)
+    slope, intercept = np.polyfit(t, t % 3 + 0.1 * t, 1)
+    assert_allclose([*model.coef_, model.intercept_], [slope, 0, intercept], atol=1e-8)
+
+
+def test_alpha_scales_every_penalty():
+    X, y = np.array([[1.0, 0], [0, 1], [1, 1], [2, 1]]), [1, 2, 3, 5]
+    for alpha in (0.001, 1.0):
+        expected = linear_model.Ridge(4 * alpha).fit(X, y).coef_
+        assert_allclose(SparseRegressor(alpha, js.SquaredDistance(0.0)).fit(X, y).coef_, expected)
+
+
+def test_sparse_x_with_a_large_mean():
+    X = scipy.sparse.csr_matrix([[0, 2000.0], [0, 2001], [0, 2002], [0, 2003]])
+    model = SparseRegressor(0.1).fit(X, [0, 1, 3, 2])
+    assert_allclose(model.coef_, [0, 0.72])
+    assert model.n_iter_ < 20
+
+
+def test_sample_weights_of_any_type_and_size():
+    expected = SparseRegressor(0.1).fit(X, y).coef_
+    full = [np.full(len(y), v) for v in (np.float16(6e4), np.int64(2**62), np.float32(3e38), 1e308)]
+    for weights in (np.float32(2), *full):
+        assert_allclose(SparseRegressor(0.1).fit(X, y, weights).coef_, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_neighbouring_widths_share_a_program(form, compilations):
+    A, b = reference.gaussian(30, 60)
+    for width in range(35, 55):
+        model = SparseRegressor(0.003).fit(form(A[:, :width]), b)
+        theirs = linear_model.Lasso(0.003, **EXACT).fit(A[:, :width], b)
+        assert_allclose(model.coef_, theirs.coef_, atol=1e-6)
+    assert len(compilations) <= 2

@@ -20,10 +20,11 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxsplit.core.inputs import NONNEGATIVE, Input, check_count
 from jaxsplit.core.pytree import require
-from jaxsplit.drivers.path import max_weight, path
+from jaxsplit.drivers import programs
+from jaxsplit.drivers.max_weight import max_weight
+from jaxsplit.drivers.path import path
 from jaxsplit.drivers.solution import Status
 from jaxsplit.drivers.solve import solve
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, Logistic
 from jaxsplit.problems.composite import Composite
@@ -32,7 +33,6 @@ from jaxsplit.sklearn.terms import Design, design
 _INPUT = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
 
 
-@jax.jit
 def _solve(
     f: LinearModel, g: Function, tol: float | None, max_steps: int
 ) -> tuple[Array, Array, Array]:
@@ -40,7 +40,6 @@ def _solve(
     return solution.x, solution.status, solution.steps
 
 
-@jax.jit
 def _fold_errors(
     f: LinearModel,
     g: Function,
@@ -61,15 +60,18 @@ def _fold_errors(
 def _shares(sample_weight: Input, samples: int) -> np.ndarray:
     """Sample weights that sum to 1."""
     weights = np.ones(samples)
-    if isinstance(sample_weight, int | float):
-        weights = weights * sample_weight
+    if sample_weight is not None and np.isscalar(sample_weight):
+        weights = weights * float(sample_weight)  # type: ignore[arg-type]
     elif sample_weight is not None:
-        weights = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
+        weights = check_array(
+            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
     if weights.shape != (samples,):
         raise ValueError(f"sample_weight has shape {weights.shape}; expected ({samples},)")
     require(weights, "sample_weight", NONNEGATIVE)
     if not weights.any():
         raise ValueError("sample_weight is zero for every sample; give one a positive weight")
+    weights = weights / weights.max()  # their sum could overflow
     return weights / weights.sum()
 
 
@@ -108,9 +110,7 @@ class _SparseModel(BaseEstimator):
         require(alpha, "alpha", NONNEGATIVE)
         # The last digits cost a round or two, and make equivalent fits agree closely.
         tol = 1e-9 if self.tol is None and problem.means.dtype == np.float64 else self.tol
-        x, status, steps = _solve(
-            f, traits.with_weight(problem.g, float(alpha)), tol, self.max_steps
-        )
+        x, status, steps = _solve(f, problem.g.replace(weight=float(alpha)), tol, self.max_steps)
         self._warn(status)
         return *problem.coefficients(x), int(steps)
 
@@ -203,8 +203,8 @@ class SparseRegressorCV(_Regressor):
                 np.add.at(weights[side, fold], rows, shares[rows])
         totals = weights.sum(-1, keepdims=True)
         train, test = problem.padded(weights / np.where(totals > 0, totals, 1))
-        errors, status = _fold_errors(
-            f, problem.g, self.alphas_, train, test, self.tol, self.max_steps
+        errors, status = programs.call(
+            _fold_errors, f, problem.g, self.alphas_, train, test, self.tol, self.max_steps
         )
         self._warn(status)
         self.mse_path_ = np.array(errors).T
