@@ -46,6 +46,12 @@ class Plus(Function):
     def hessian(self, x: Array, v: Array) -> Array:
         return traits.hessian(self.h, x, v) + traits.hessian(self.extra, x, v)
 
+    def curvatures(self, x: Array) -> Array:
+        return traits.curvatures(self.h, x) + traits.curvatures(self.extra, x)
+
+    def pooled(self, values: Array) -> Array:
+        return traits.pooled(self.h, values)
+
     def project(self, x: Array) -> Array:
         return traits.project(self.h, x)
 
@@ -76,10 +82,10 @@ class Bowl(Function):
 
 
 class Kinked(Separable):
-    """h, with the slopes of kink·|x| added where x = 0."""
+    """h, with the slopes of sharpness·|x| added where x = 0."""
 
     h: Separable
-    kink: Array
+    sharpness: Array
 
     smooth = False
 
@@ -88,7 +94,7 @@ class Kinked(Separable):
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         left, right = self.h.slopes(x)
-        return left - self.kink, right + self.kink
+        return left - self.sharpness, right + self.sharpness
 
     def bounds(self) -> tuple[Numeric, Numeric]:
         return self.h.bounds()

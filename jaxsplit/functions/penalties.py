@@ -82,6 +82,9 @@ class L1(Penalty):
     def shrink(self, a: Array, step: Numeric) -> Array:
         return soft(a, step * self.weight)
 
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(weight=self.weight * unit)
+
 
 class ElasticNet(Penalty):
     """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1."""
@@ -140,7 +143,7 @@ class LogSum(Penalty):
         return self.weight / (self.eps + a)
 
     def concavity(self) -> Numeric:
-        return jnp.max(self.weight / self.eps**2)
+        return self.weight / self.eps**2
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:
         # The larger root of x² + (eps − a)x + t − a·eps, in a form that cancels no digits.
@@ -181,7 +184,7 @@ class MCP(Penalty):
         return jnp.where(a < self.gamma * self.weight, self.weight - a / self.gamma, 0)
 
     def concavity(self) -> Numeric:
-        return jnp.max(1 / self.gamma)
+        return 1 / self.gamma
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:
         firm = divide(soft(a, step * self.weight), jnp.maximum(1 - step / self.gamma, 0))
@@ -210,7 +213,7 @@ class SCAD(Penalty):
         return jnp.where(a < self.gamma * self.weight, falling, 0)
 
     def concavity(self) -> Numeric:
-        return jnp.max(1 / (self.gamma - 1))
+        return 1 / (self.gamma - 1)
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:
         weight, gamma = self.weight, self.gamma

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Input, Numeric, Shape, is_traced
-from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.numerics import positive_or, squared_abs
 from jaxsplit.core.pytree import Given, converted, data, parameter
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
@@ -17,7 +17,7 @@ from jaxsplit.operators.diagonal import Diagonal
 
 
 class Separable(Function):
-    """Σ hᵢ(xᵢ), each term smooth except at zero and at its bounds. `step` may be an array."""
+    """Σ hᵢ(xᵢ), each term smooth except at one kink and at its bounds. `step` may be an array."""
 
     @property
     def levels_off(self) -> bool:
@@ -35,6 +35,9 @@ class Separable(Function):
 
     def bounds(self) -> tuple[Numeric, Numeric]:
         return -np.inf, np.inf
+
+    def kink(self) -> Numeric:
+        return 0.0
 
     def local_minima(self, v: Array, step: Numeric) -> list[Array]:
         """Points among which are all local minimisers of the prox objective."""
@@ -58,12 +61,27 @@ class Separable(Function):
     def hessian(self, x: Array, v: Array) -> Array:
         return self.curvature(x) * v
 
+    def curvatures(self, x: Array) -> Array:
+        return positive_or(self.curvature(x), 0)
+
+    def pooled(self, values: Array) -> Array:
+        return values
+
+    def thresholds(self, like: Array) -> Array:
+        if self.smooth:
+            return jnp.zeros_like(like.real)
+        left, right = (jnp.abs(slope) for slope in self.slopes(jnp.zeros_like(like)))
+        return jnp.where(
+            jnp.isinf(left), right, jnp.where(jnp.isinf(right), left, jnp.maximum(left, right))
+        )
+
     def pinned(self, x: Array) -> Array:
         """The kink or bound at which each entry that is not free sits."""
+        kink = jnp.zeros_like(x) + self.kink()
         if jnp.iscomplexobj(x):
-            return jnp.zeros_like(x)
+            return kink
         lower, upper = self.bounds()
-        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, jnp.zeros_like(x)))
+        return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, kink))
 
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
         moving = step * (self.slope_where_free(x) + pull)
@@ -118,6 +136,9 @@ class Zero(Separable):
     def strong_convexity(self, x: Array) -> Numeric:
         return 0.0
 
+    def in_units(self, unit: Array) -> Self:
+        return self
+
 
 class SquaredDistance(Separable):
     """weight/2 · ‖x − center‖². The weight may be an array, with zeros for missing entries."""
@@ -148,8 +169,8 @@ class SquaredDistance(Separable):
     def strong_convexity(self, x: Array) -> Numeric:
         return jnp.min(self.weight)
 
-    def hessian_diagonal(self) -> Numeric:
-        return self.weight
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(center=self.center / unit, weight=self.weight * unit**2)
 
 
 def _as_separable(value: Input, name: str) -> Function:
@@ -187,6 +208,9 @@ class _Restriction(Separable):
             return jnp.maximum(lower, h.bounds()[0]), jnp.minimum(upper, h.bounds()[1])
         return lower, upper
 
+    def kink(self) -> Numeric:
+        return self._parts()[0].kink()
+
     def project(self, x: Array) -> Array:
         if jnp.iscomplexobj(x):
             raise TypeError(f"{type(self).__name__} needs real data, and this problem is complex")
@@ -221,6 +245,9 @@ class Box(_Restriction):
 
     def _parts(self) -> tuple[Separable, Numeric, Numeric]:
         return Zero(), self.lower, self.upper
+
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(lower=self.lower / unit, upper=self.upper / unit)
 
 
 class Bounded(_Restriction):

@@ -1,20 +1,21 @@
 """Data-fit terms and other smooth functions."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.closures import as_closure, opened
+from jaxsplit.core.closures import Callback, Scalar, as_arguments, as_closure
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, PyTree, Requirement
 from jaxsplit.core.numerics import inner, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, data, parameter
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import QuadraticForm
 from jaxsplit.linear import systems
+from jaxsplit.operators import entries
 from jaxsplit.operators.base import Gram, Operator, size_of
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.dense import Dense, Matrix
@@ -70,8 +71,16 @@ class LinearModel(Function):
     def lipschitz(self, x: Array) -> Array:
         return jnp.max(self.loss_curvature_bound()) * self.A.squared_norm_bound(x)
 
-    def hessian_diagonal(self) -> Numeric | None:
-        return self.summary().squared_lengths if isinstance(self.A, Matrix) else None
+    def hessian(self, x: Array, v: Array) -> Array:
+        return self.A.adjoint(self.loss_curvature(self.A(x)) * self.A(v))
+
+    def curvatures(self, x: Array) -> Array:
+        if not isinstance(self.A, Matrix):
+            return traits.estimated_curvatures(self, x)
+        return jnp.mean(self.loss_curvature_bound()) * self.summary().squared_lengths
+
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(A=entries.in_units(self.A, jnp.ones((), unit.dtype), unit), known=None)
 
     def summary(self) -> Summary:
         """For an A that is a `Matrix`. The drivers find it once and store it in `known`."""
@@ -221,11 +230,8 @@ class Quadratic(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         return _quadratic_prox(self.quadratic(), _promoted(v, self), step)
 
-    def hessian_diagonal(self) -> Numeric | None:
-        Q = self.Q
-        if isinstance(Q, Dense) and Q.is_dense and not Q.trailing:
-            return jnp.abs(jnp.diagonal(Q.A))
-        return None
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(Q=entries.in_units(self.Q, 1 / unit, unit), c=self.c * unit)
 
 
 class _Symmetric(Quadratic):
@@ -236,11 +242,13 @@ class _Symmetric(Quadratic):
 class Smooth(Function):
     """Any differentiable JAX function, called as `fn(x)`, or as `fn(x, params)` if given.
 
-    It is not assumed convex. Put data in `params`: a new `fn` means a new compilation.
+    It is not assumed convex. It keeps the values that `fn` reads now, and new values do not
+    compile again. `fn` and `params` may be pytrees with other leaves than arrays, such as
+    Equinox modules.
     """
 
-    fn: Given[Callable[..., Array]] = converted(as_closure)
-    params: PyTree = None
+    fn: Given[Callback] = converted(as_closure)
+    params: PyTree = converted(as_arguments, default=None)
 
     convex = False
 
@@ -255,4 +263,7 @@ class Smooth(Function):
         return value.astype(jnp.result_type(x.real, 1.0))
 
     def opened(self, like: Array) -> "Smooth":
-        return self.replace(fn=opened(self.fn, *self._arguments(like)))
+        fn = Scalar.of(self.fn, (like,), *self._arguments(like)[1:])
+        return self.replace(
+            fn=fn, params=None if self.params is None else jax.tree.leaves(self.params)
+        )

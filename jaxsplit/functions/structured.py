@@ -1,12 +1,14 @@
 """Functions whose proximal map couples entries."""
 
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, norm, sqrt, squared_abs
 from jaxsplit.core.pytree import Given, converted, parameter, static
 from jaxsplit.functions import traits
@@ -47,6 +49,23 @@ class GroupL1(Function):
         shrunk = 1 - threshold * lax.rsqrt(jnp.where(squares > 0, squares, 1))
         kept = jnp.where(squares < threshold**2, 0, shrunk)
         return jnp.expand_dims(kept, self.axis) * v
+
+    def pooled(self, values: Array) -> Array:
+        if not values.ndim:
+            return values
+        return jnp.broadcast_to(jnp.max(values, self.axis, keepdims=True), values.shape)
+
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(weight=self.weight * (jnp.max(unit, self.axis) if unit.ndim else unit))
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        def per_entry(values: Array) -> Array:
+            return jnp.expand_dims(values, self.axis)
+
+        lengths = sqrt(self._squares(x))
+        at_zero = per_entry(soft(sqrt(self._squares(pull)), self.weight))
+        away = jnp.abs(per_entry(divide(self.weight, lengths)) * x + pull)
+        return jnp.where(per_entry(lengths) == 0, at_zero, away)
 
 
 class L2Ball(Function):
@@ -93,6 +112,7 @@ def _shrink_singular_values(v: Array, threshold: Array) -> Array:
 
 
 @_shrink_singular_values.defjvp
+@own_modes
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences: the SVD's own derivative is infinite at repeated values."""
     (v, threshold), (dv, dthreshold) = primals, tangents
@@ -130,25 +150,35 @@ class SeparableSum(Function):
 
     convex = property(lambda self: all(h.convex for h in self.functions))
 
-    def _pieces(self, *vectors: Array) -> Iterator[tuple[PyTree, ...]]:
+    def pieces(self, *vectors: Array) -> Iterator[tuple[PyTree, ...]]:
         if self.shapes is None or len(self.shapes) != len(self.functions):
             raise ValueError("SeparableSum needs a Stack as K, with one operator per function")
         return zip(self.functions, *(split_flat(v, self.shapes) for v in vectors), strict=True)
 
     def __call__(self, x: Array) -> Array:
-        return jnp.sum(jnp.stack([h(piece) for h, piece in self._pieces(x)]))
+        return jnp.sum(jnp.stack([h(piece) for h, piece in self.pieces(x)]))
 
     def prox(self, v: Input, step: Numeric) -> Array:
-        return join_flat([h.prox(piece, step) for h, piece in self._pieces(v)])
+        return join_flat([h.prox(piece, step) for h, piece in self.pieces(v)])
 
     def project(self, x: Array) -> Array:
-        return join_flat([traits.project(h, piece) for h, piece in self._pieces(x)])
+        return join_flat([traits.project(h, piece) for h, piece in self.pieces(x)])
 
     def concavity(self) -> Numeric:
-        return jnp.max(jnp.array([traits.concavity(h) for h in self.functions]))
+        return jnp.max(jnp.array([jnp.max(traits.concavity(h)) for h in self.functions]))
 
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
-        return join_flat([traits.stationarity(h, a, b, step) for h, a, b in self._pieces(x, pull)])
+        return join_flat([traits.stationarity(h, a, b, step) for h, a, b in self.pieces(x, pull)])
 
     def violation(self, x: Array, pull: Array, scale: Array) -> Array:
-        return join_flat([traits.violation(h, a, b, scale) for h, a, b in self._pieces(x, pull)])
+        return join_flat([traits.violation(*each) for each in self.pieces(x, pull, scale)])
+
+    def pooled(self, values: Array) -> Array:
+        if not values.ndim:
+            return values
+        pieces = self.pieces(values)
+        return join_flat([jnp.broadcast_to(traits.pooled(h, v), v.shape) for h, v in pieces])
+
+    def in_units(self, unit: Array) -> Self:
+        pieces = self.pieces(unit) if unit.ndim else ((h, unit) for h in self.functions)
+        return self.replace(functions=tuple(traits.in_units(h, own) for h, own in pieces))

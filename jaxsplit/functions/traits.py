@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
-from jaxsplit.core.numerics import divide, norm, positive_or
+from jaxsplit.core.numerics import divide, norm, positive_or, real_scalar
 from jaxsplit.core.pytree import fields
-from jaxsplit.operators.base import Operator
+from jaxsplit.linear.equilibration import symmetric_diagonal
+from jaxsplit.operators.base import Basis, Operator
 from jaxsplit.operators.eigenvalues import smallest_eigenvalue
 
 if TYPE_CHECKING:
@@ -65,6 +66,23 @@ def project(h: "Function", x: Array) -> Array:
     return x
 
 
+# Units
+
+
+@trait
+def pooled(h: "Function", values: Array) -> Array:
+    """Each entry's value raised to the largest among the entries that h's prox couples it to."""
+    return values if h.smooth else jnp.max(values)
+
+
+@trait
+def in_units(h: "Function", unit: Array) -> "Function":
+    """x ↦ h(unit·x), for positive units that are `pooled`."""
+    from jaxsplit.functions.transformed import transformed  # which is built on the traits
+
+    return transformed(h, unit)
+
+
 # Curvature
 
 
@@ -87,9 +105,18 @@ def hessian(h: "Function", x: Array, v: Array) -> Array:
 
 
 @trait
-def hessian_diagonal(h: "Function") -> Numeric | None:
-    """The Hessian's diagonal up to a common factor, if it is cheap to find."""
-    return None
+def curvatures(h: "Function", x: Array) -> Array:
+    """About the Hessian's diagonal at x: one number, or one for each entry."""
+    return estimated_curvatures(h, x) if h.smooth else real_scalar(0, x)
+
+
+def estimated_curvatures(h: "Function", x: Array) -> Array:
+    if (form := quadratic(h)) is not None:
+        spectra = [form.P.spectrum(basis) for basis in (Basis.FOURIER, Basis.COSINE)]
+        for known in (form.P.diagonal(), *(jnp.mean(s) for s in spectra if s is not None)):
+            if known is not None:
+                return real_scalar(jnp.abs(known), x)
+    return positive_or(symmetric_diagonal(lambda v: hessian(h, x, v), x), 0)
 
 
 @trait
@@ -99,7 +126,7 @@ def strong_convexity(h: "Function", x: Array) -> Numeric:
 
 @trait
 def concavity(h: "Function") -> Numeric:
-    """The least μ that makes h + μ/2‖x‖² convex."""
+    """The least μ that makes h + μ/2‖x‖² convex: one number, or one for each entry."""
     return 0.0 if h.convex else jnp.inf
 
 
@@ -123,11 +150,17 @@ def stationarity(h: "Function", x: Array, pull: Array, step: Numeric) -> Array:
 
 
 @trait
+def thresholds(h: "Function", like: Array) -> Array:
+    """The pull that an entry needs to leave zero; infinite if that is not known."""
+    return real_scalar(0 if h.smooth else jnp.inf, like) + jnp.zeros_like(like.real)
+
+
+@trait
 def violation(h: "Function", x: Array, pull: Array, scale: Array) -> Array:
-    """How far −pull is from ∂h(x), entrywise. `scale` is the norm of a large gradient."""
+    """How far −pull is from ∂h(x), entrywise. `scale` is as large as a large gradient."""
     if h.smooth:
         return jnp.abs(h.gradient(x) + pull)
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
-    step = positive_or(divide(length, jnp.maximum(norm(pull), scale)), 1)
+    step = positive_or(divide(length, jnp.maximum(norm(pull), norm(scale))), 1)
     return jnp.abs(stationarity(h, x, pull, step)) / step

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.pytree import Node
 from jaxsplit.operators.dense import contract
@@ -48,7 +50,7 @@ class Factor(Node):
             return by_inverse(jnp.moveaxis(divide(coordinates, self.p + rho * self.q), -1, 0))
 
         def inverse(_: object, r: Array) -> Array:
-            return lax.cond(self.is_basis, by_basis, by_inverse, r)
+            return control.cond(self.is_basis, lambda: by_basis(r), lambda: by_inverse(r))
 
         return lax.custom_linear_solve(
             lambda x: self.apply(x, rho), rhs, inverse, lambda _, r: inverse(_, r.conj()).conj()
@@ -92,6 +94,7 @@ _factorize = jax.custom_batching.custom_vmap(_inverse)
 
 
 @_factorize.def_vmap
+@own_modes
 def _(
     size: int, mapped: list[bool], P: Array, Q: Array | None, rho: Array
 ) -> tuple[tuple[Array, ...], tuple[bool, ...]]:

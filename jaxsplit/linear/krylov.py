@@ -9,7 +9,15 @@ from jax import Array
 
 from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.numerics import add_scaled, conjugate, divide, epsilon, inner, norm, scale
+from jaxsplit.core.numerics import (
+    add_scaled,
+    conjugate,
+    divide,
+    inner,
+    is_single,
+    norm,
+    scale,
+)
 
 Map: TypeAlias = Callable[[PyTree], PyTree]
 _Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a product, steps
@@ -96,7 +104,7 @@ def for_derivative(
     solve: Callable[..., Outcome], apply: Map, rhs: PyTree, *more: Map
 ) -> tuple[PyTree, Array]:
     """Run `cg` or `cgls` to the accuracy of a gradient; also say whether it got there."""
-    single = epsilon(jax.tree.leaves(rhs)[0]) > 1e-10
+    single = is_single(jax.tree.leaves(rhs)[0])
     aim, enough = (2e-6, 2e-3) if single else (1e-9, 1e-6)
     outcome = solve(apply, rhs, aim, *more)
     return outcome.x, outcome.residual <= enough

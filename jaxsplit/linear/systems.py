@@ -163,5 +163,11 @@ class Ridge(Node):
             return center + self.A.adjoint(self.factor.solve(reduced - self.A(center), shift))
         return center + self.factor.solve(reduced - contract(self.factor.P, center), shift)
 
+    def invert(self, rhs: Array, shift: Numeric) -> Array:
+        """(AᴴA + shift·I)⁻¹ rhs."""
+        if self.is_wide:
+            return (rhs - self.A.adjoint(self.factor.solve(self.A(rhs), shift))) / shift
+        return self.factor.solve(rhs, shift)
+
     def for_any_rho(self) -> Self:
         return self.replace(factor=self.factor.for_any_rho())

@@ -1,0 +1,130 @@
+"""A function of a variable that is counted in other units, or from another origin."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.inputs import Input, Numeric, Shape
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Separable
+
+
+def transformed(
+    h: Function, unit: Numeric, shift: Numeric = 0.0, factor: Numeric = 1.0
+) -> Function:
+    """x ↦ factor·h(unit·x − shift). Entries that h's prox couples must share their unit."""
+    if isinstance(h, Separable):
+        return _Entrywise(h, unit, shift, factor)
+    return (_Smooth if h.smooth else _Coupled)(h, unit, shift, factor)
+
+
+class Transformed(Function):
+    h: Function
+    unit: Numeric
+    shift: Numeric
+    factor: Numeric
+
+    smooth = property(lambda self: self.h.smooth)
+    convex = property(lambda self: self.h.convex)
+    bounded_curvature = property(lambda self: traits.has_bounded_curvature(self.h))
+    shape = property(lambda self: self.h.shape)
+
+    def inside(self, x: Array) -> Array:
+        return self.unit * x - self.shift
+
+    def outside(self, t: Numeric) -> Array:
+        return jnp.asarray((t + self.shift) / self.unit)
+
+    def __call__(self, x: Array) -> Array:
+        return self.factor * self.h(self.inside(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.factor * self.unit * self.h.gradient(self.inside(x))
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return traits.parameter_shapes(self.h) | {"b": jnp.shape(self.shift)}
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(h=traits.with_weight(self.h, weight))
+
+    def concavity(self) -> Numeric:
+        return self.factor * self.unit**2 * traits.concavity(self.h)
+
+    def pooled(self, values: Array) -> Array:
+        return traits.pooled(self.h, values)
+
+
+class _Smooth(Transformed):
+    def curvatures(self, x: Array) -> Array:
+        return self.factor * self.unit**2 * traits.curvatures(self.h, self.inside(x))
+
+
+class _Coupled(Transformed):
+    def prox(self, v: Input, step: Numeric) -> Array:
+        unit = jnp.max(self.unit)
+        return self.outside(self.h.prox(self.inside(v), step * self.factor * unit**2))
+
+    def project(self, x: Array) -> Array:
+        return self.outside(traits.project(self.h, self.inside(x)))
+
+
+class _Entrywise(Transformed, Separable):
+    h: Separable
+
+    levels_off = property(lambda self: self.h.levels_off)
+    has_prox = property(lambda self: self.h.has_prox)
+
+    def inside(self, x: Array) -> Array:
+        """Rounding must not move an entry off its kink or bound."""
+        t = super().inside(x)
+        if jnp.iscomplexobj(t):
+            return t
+        for corner in (self.h.kink(), *self.h.bounds()):
+            on_it = lax.stop_gradient(x == self.outside(corner))
+            t = t + lax.stop_gradient(jnp.where(on_it, corner - t, 0))
+        return t
+
+    def entries(self, x: Array) -> Array:
+        return self.factor * self.h.entries(self.inside(x))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.outside(self.h.prox(self.unit * v - self.shift, self._step(step)))
+
+    def local_minima(self, v: Array, step: Numeric) -> list[Array]:
+        return [self.outside(t) for t in self.h.local_minima(self.inside(v), self._step(step))]
+
+    def _step(self, step: Numeric) -> Numeric:
+        return step * self.factor * self.unit**2
+
+    def project(self, x: Array) -> Array:
+        t = self.inside(x)
+        projected = traits.project(self.h, t)
+        return jnp.where(projected == t, x, self.outside(projected))
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        left, right = self.h.slopes(self.inside(x))
+        gain = self.factor * self.unit
+        return tuple(
+            jnp.where(jnp.isinf(s), s, gain * jnp.where(jnp.isinf(s), 0, s)) for s in (left, right)
+        )  # type: ignore[return-value]
+
+    def curvature(self, x: Array) -> Array:
+        return self._step(1.0) * self.h.curvature(self.inside(x))
+
+    def kink(self) -> Numeric:
+        return self.outside(self.h.kink())
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        lower, upper = self.h.bounds()
+        return tuple(
+            jnp.where(jnp.isinf(b), b, self.outside(jnp.where(jnp.isinf(b), 0, b)))
+            for b in (lower, upper)
+        )  # type: ignore[return-value]
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return jnp.min(self._step(1.0)) * traits.strong_convexity(self.h, self.inside(x))
+
+    def heavier(self, factor: Numeric) -> Self:
+        return self.replace(h=self.h.heavier(factor))
