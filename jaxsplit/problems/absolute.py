@@ -1,10 +1,13 @@
 """A constraint with an absolute value in it."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted, data
+from jaxsplit.functions import traits
 from jaxsplit.functions.derived import Kinked, Plus
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.operators.base import Operator
@@ -12,8 +15,8 @@ from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.problems.base import Shapes, TwoFunctions
 from jaxsplit.problems.equality import EqualityConstrained
-from jaxsplit.problems.optimality import Block
 from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.units import Block, Units
 
 
 class AbsConstrained(TwoFunctions):
@@ -40,6 +43,10 @@ class AbsConstrained(TwoFunctions):
 
     def _without_y(self) -> EqualityConstrained:
         return EqualityConstrained(self.f, self.A, self.b)
+
+    def in_units(self, units: Units) -> Self:
+        rest = self._without_y().in_units(units)
+        return self.replace(f=rest.f, g=traits.in_units(self.g, units.rows), A=rest.A, b=rest.b)
 
     def terms(self, x: Array, y: Array) -> list[Array]:
         Ax, minus_b = self._without_y().terms(x, y)

@@ -1,20 +1,24 @@
 """What all models share. In each the Lagrangian adds ⟨dual, left side − right side⟩."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.core.control import varying_with
+from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.numerics import norm
 from jaxsplit.core.pytree import Changes, Given, Node, converted, map_nodes
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
+from jaxsplit.operators import entries
+from jaxsplit.operators.base import Operator, multiple_of_identity
 from jaxsplit.problems import derivative, optimality
-from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.optimality import Balance, Judge
 from jaxsplit.problems.starting import dtype_of, start_part
 from jaxsplit.problems.state import Point, Start, State
+from jaxsplit.problems.units import Block, Units, natural_rho
 
 if TYPE_CHECKING:
     from jaxsplit.problems.two_block import TwoBlock
@@ -76,15 +80,16 @@ class Problem(Node):
             for name, shape in shapes._asdict().items()
             if shape is not None
         }
+        parts = varying_with(self, parts)
         return self._completed(State(parts["x"], parts.get("y"), parts["dual"]), given)
 
     def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
         return point.replace(x=traits.project(self.f, point.x))
 
     def opened_at(self, x: Array, y: Array) -> Self:
-        """The problem with the tracers that its plain functions close over turned into leaves."""
+        """The problem with the user's functions traced, for variables like x and y."""
         parts = vars(self).items()
-        return self.replace(**{k: _opened(part, y if k == "g" else x) for k, part in parts})
+        return self.replace(**{k: _opened(part, y if k in ("g", "B") else x) for k, part in parts})
 
     def summarized(self) -> Self:
         """The problem, holding what every solve would find by a pass over its data."""
@@ -93,21 +98,30 @@ class Problem(Node):
     def answer(self, state: State) -> Point:
         return state.x, state.y, state.dual
 
-    def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
-        """The function that gives a state's relative optimality residual."""
-        yardsticks = [optimality.yardstick(b) for b in self.blocks(start.x, start.y, start.dual)]
-        return lambda state: optimality.kkt_residual(
-            self.blocks(state.x, state.y, state.dual),
-            yardsticks,
-            self.terms(state.x, state.y),
-            state.dual,
-        )
+    def judge(self, start: State, warm: bool) -> Judge:
+        """The function that gives the verdict on a state."""
+
+        def balance(state: State) -> Balance:
+            x, y, dual = state.x, state.y, state.dual
+            return Balance(
+                self.blocks(x, y, dual), self.terms(x, y), dual, self.split_objective(x, y)
+            )
+
+        return optimality.kkt_judge(balance, start)
+
+    def split_objective(self, x: Array, y: Array) -> Array:
+        """The objective with each block as it stands, whether or not they meet the constraint."""
+        return self.objective(x, y)
+
+    def in_units(self, units: Units) -> Self:
+        """The same problem, with its variables and rows counted in `units`."""
+        raise NotImplementedError
 
     def natural_rho(self, x: Array, y: Array, dual: Array) -> Array:
         size = jnp.max(jnp.stack([norm(term) for term in self.terms(x, y)]))
-        return optimality.natural_rho(self.blocks(x, y, dual), size)
+        return natural_rho(self.blocks(x, y, dual), size)
 
-    def differentiable(self, state: State, trusted: Array) -> State:
+    def differentiable(self, state: State, trusted: Trust) -> State:
         """The state, its x, y and dual given the derivatives of an exact solution."""
         x, y, dual = derivative.saddle_point(self, (state.x, state.y, state.dual), trusted)
         return state.replace(x=x, y=y, dual=dual)
@@ -123,6 +137,13 @@ class TwoFunctions(Problem):
 
     def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
         return super()._completed(point, given).replace(y=traits.project(self.g, point.y))
+
+
+def constraint_in_units(K: Operator, rows: Array, unit: Array) -> Operator:
+    """A multiple of the identity stays one, for its block is counted in the rows' unit."""
+    if multiple_of_identity(K) is None:
+        return entries.in_units(K, rows, unit)
+    return jnp.max(unit / rows) * K
 
 
 def _opened(part: PyTree, like: Array) -> PyTree:

@@ -1,14 +1,13 @@
 """A function of x plus a function of Kx."""
 
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core import implicit
-from jaxsplit.core.inputs import Numeric, Shape
-from jaxsplit.core.numerics import epsilon
+from jaxsplit.core.implicit import Trust
+from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted
 from jaxsplit.functions import traits
 from jaxsplit.functions.penalties import Penalty
@@ -18,11 +17,12 @@ from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import Stack, as_operator
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.problems import derivative, optimality
-from jaxsplit.problems.base import Shapes, TwoFunctions
-from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.base import Shapes, TwoFunctions, constraint_in_units
+from jaxsplit.problems.optimality import Judge
 from jaxsplit.problems.starting import argument_shape, check_fit
 from jaxsplit.problems.state import Evaluated, Point, State
 from jaxsplit.problems.two_block import TwoBlock
+from jaxsplit.problems.units import Block, Units
 
 
 class Composite(TwoFunctions):
@@ -66,10 +66,11 @@ class Composite(TwoFunctions):
         return self.split().blocks(x, y, dual)
 
     def objective(self, x: Array, y: Array | None = None) -> Array:
-        """f(x) + g(Kx); g(y) stands in where Kx is outside g's domain, if only by a rounding."""
+        """f(x) + g(Kx); g(y) stands in where a rounding of Kx would make g jump."""
         penalty = self.g(x if self.K is None else self.K(x))
         if self.K is not None and y is not None:
-            penalty = jnp.where(penalty == jnp.inf, self.g(y), penalty)
+            jumps = (penalty == jnp.inf) | jnp.any(traits.concavity(self.g) == jnp.inf)
+            penalty = jnp.where(jumps, self.g(y), penalty)
         return self.f(x) + penalty
 
     def objective_at(self, state: State) -> Array:
@@ -108,35 +109,20 @@ class Composite(TwoFunctions):
     def answer(self, state: State) -> Point:
         return (state.y if self.K is None else state.x), state.y, state.dual
 
-    def optimality(self, start: State, warm: bool) -> Callable[[State], Array]:
-        if not self.has_gradient:
-            return super().optimality(start, warm)
-        f, g, eps = self.f, self.g, epsilon(start.y)
-        diagonal = traits.hessian_diagonal(f)
-        # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
-        # only the starting point gives a scale.
-        form = traits.quadratic(f)
-        at_zero: Numeric = 0
-        if form is not None:
-            at_zero = jnp.abs(f.summary().gradient_at_zero if on_matrix(f) else form.q)
+    def judge(self, start: State, warm: bool) -> Judge:
+        if self.has_gradient:
+            return optimality.gradient_judge(self.f, self.g, start, warm)
+        return super().judge(start, warm)
 
-        def gradient_at(state: State) -> Array:
-            return f.gradient(state.y) if state.gradient is None else state.gradient
+    def split_objective(self, x: Array, y: Array) -> Array:
+        return self.f(x) + self.g(y)
 
-        if form is not None and warm:
-            at_zero += eps * jnp.abs(gradient_at(start))
+    def in_units(self, units: Units) -> Self:
+        x, y = units.blocks
+        K = None if self.K is None else constraint_in_units(self.K, units.rows, x)
+        return self.replace(f=traits.in_units(self.f, x), g=traits.in_units(self.g, y), K=K)
 
-        def residual(state: State) -> Array:
-            x, gradient = state.y, gradient_at(state)
-            gross = jnp.abs(traits.hessian(f, x, x + eps * start.y)) if form is None else at_zero
-            gross = jnp.maximum(gross, jnp.abs(gradient))
-            if g.smooth:
-                gross = jnp.maximum(gross, jnp.abs(traits.hessian(g, x, x)))
-            return optimality.gradient_residual(g, x, gradient, gross, diagonal, state.dual)
-
-        return residual
-
-    def differentiable(self, state: State, trusted: Array) -> State:
+    def differentiable(self, state: State, trusted: Trust) -> State:
         if not self.has_gradient:
             return super().differentiable(state, trusted)
         y = derivative.minimizer(self.f, self.g, state.y, trusted)

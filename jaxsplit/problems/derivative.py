@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import implicit
+from jaxsplit.core import control, implicit
 from jaxsplit.core.control import unless_mapped
+from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.functions import traits
@@ -16,25 +17,31 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.linear import krylov
+from jaxsplit.linear.equilibration import geometric_mean, power_of_two
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, worth_gathering
-from jaxsplit.problems import optimality
-from jaxsplit.problems.state import Point
+from jaxsplit.problems.state import Point, State
+from jaxsplit.problems.units import Units, gain
 
 if TYPE_CHECKING:
     from jaxsplit.problems.base import Problem
 
 
-def saddle_point(problem: "Problem", solution: Point, trusted: Array) -> Point:
+def saddle_point(problem: "Problem", solution: Point, trusted: Trust) -> Point:
     """`solution`, made differentiable in the problem's leaves."""
     return implicit.root(_kkt_equations, problem, solution, trusted)
 
 
 def _kkt_equations(problem: "Problem", solution: Point) -> implicit.Equations:
-    rho = problem.natural_rho(*solution)
-    gains = [optimality.gain(block.K, block.point) for block in problem.blocks(*solution)]
+    """In equilibrated units, and scaled so that the Jacobian's norm is about 1."""
+    units = Units.of(problem, State(*solution))
+    counted = units.counted
+    scaled = problem.in_units(units)
+    rho = scaled.natural_rho(*counted(solution))
+    gains = [gain(block.K, block.point) for block in scaled.blocks(*counted(solution))]
 
     def residual(problem: "Problem", point: Point) -> PyTree:
+        problem, point = problem.in_units(units), counted(point)
         rows = [
             k * traits.stationarity(block.h, block.point, block.pull, 1 / (rho * k**2))
             for block, k in zip(problem.blocks(*point), gains, strict=True)
@@ -42,13 +49,12 @@ def _kkt_equations(problem: "Problem", solution: Point) -> implicit.Equations:
         first, *others = problem.terms(*point[:2])
         return rows[0], rows[1] if rows[1:] else None, sum(others, first)
 
-    units = 1 / gains[0], 1 / gains[1] if gains[1:] else None, rho
-    return implicit.Equations(
-        residual, functools.partial(krylov.for_derivative, krylov.cgls), units
-    )
+    sizes: PyTree = 1 / gains[0], 1 / gains[1] if gains[1:] else None, rho
+    invert = functools.partial(krylov.for_derivative, krylov.cgls)
+    return implicit.Equations(residual, invert, units.restore(sizes))
 
 
-def minimizer(f: Function, g: Function, x: Array, trusted: Array | bool = True) -> Array:
+def minimizer(f: Function, g: Function, x: Array, trusted: Trust | None = None) -> Array:
     """`x`, which minimises f + g, made differentiable in the leaves of both."""
     return implicit.root(_equations, (f, g), x, trusted)
 
@@ -57,18 +63,23 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
     f, g = params
     if isinstance(g, Separable):
         return _on_support(f, g, x)
-    step = 1 / positive_or(f.lipschitz(x), 1)
-    return implicit.Equations(
-        lambda p, z: traits.stationarity(p[1], z, p[0].gradient(z), step),
-        functools.partial(krylov.for_derivative, krylov.cg if g.smooth else krylov.cgls),
-    )
+    curvature = traits.pooled(g, traits.curvatures(f, x))
+    unit = power_of_two(lax.rsqrt(positive_or(curvature, geometric_mean(curvature))))
+    step = 1 / positive_or(traits.in_units(f, unit).lipschitz(x / unit), 1)
+
+    def residual(params: tuple[Function, Function], z: Array) -> Array:
+        f, g = params
+        return traits.stationarity(traits.in_units(g, unit), z / unit, unit * f.gradient(z), step)
+
+    solve = krylov.cg if g.smooth else krylov.cgls
+    return implicit.Equations(residual, functools.partial(krylov.for_derivative, solve), unit)
 
 
 def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
     """Entries at a kink or bound stay there; the others keep the gradient at zero."""
     free = g.is_free(x)
-    diagonal = traits.hessian_diagonal(f)
-    diagonal = jnp.broadcast_to(positive_or(1.0 if diagonal is None else diagonal, 1), x.shape)
+    diagonal = traits.curvatures(f, x)
+    diagonal = jnp.broadcast_to(positive_or(diagonal, positive_or(jnp.max(diagonal), 1)), x.shape)
 
     def residual(params: tuple[Function, Separable], z: Array) -> Array:
         f, g = params
@@ -114,7 +125,7 @@ def _solve_gathered(
         functools.partial(within, width) for width in widths
     ]
     branches.append(lambda: _solve_masked(A, loss_curvature, vectors))
-    return lax.switch(jnp.sum(jnp.sum(free) > jnp.array(widths)), branches)
+    return control.switch(jnp.sum(jnp.sum(free) > jnp.array(widths)), branches)
 
 
 # Lanes share one product with the whole matrix, which beats gathering columns for each.

@@ -1,15 +1,18 @@
 """One block of variables under a linear constraint."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted, data
+from jaxsplit.functions import traits
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import as_operator, fit_target
-from jaxsplit.problems.base import Problem, Shapes
-from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.base import Problem, Shapes, constraint_in_units
 from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.units import Block, Units
 
 
 class EqualityConstrained(Problem):
@@ -31,6 +34,11 @@ class EqualityConstrained(Problem):
         x = self.A.in_shape or jnp.shape(self.b) or argument_shape(self.f) or x_shape or ()
         check_fit(self.f, x, "f", "A")
         return Shapes(x, None, output_shape(self.A, x))
+
+    def in_units(self, units: Units) -> Self:
+        (x, *_), rows = units
+        A = constraint_in_units(self.A, rows, x)
+        return self.replace(f=traits.in_units(self.f, x), A=A, b=self.b / rows)
 
     def terms(self, x: Array, y: Array) -> list[Array]:
         Ax = self.A(x)

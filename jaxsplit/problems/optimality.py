@@ -1,146 +1,278 @@
-"""Relative optimality residuals, which do not change when the data is rescaled."""
+"""The verdict on a point: each row against its own terms, whatever the units.
+
+Sizes are compared across rows and columns only in equilibrated units.
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import divide, epsilon, norm, positive_or, reduce_together
+from jaxsplit.core.numerics import divide, epsilon, is_single, positive_or, reduce_together
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.separable import Separable
-from jaxsplit.operators.base import Gram, Operator
-from jaxsplit.operators.eigenvalues import mean_eigenvalue, probe
+from jaxsplit.functions.smooth import on_matrix
+from jaxsplit.problems.state import State
+from jaxsplit.problems.units import Block, Scales, scales
 
 
-class Block(NamedTuple):
-    """A variable of a constrained problem, which is optimal when 0 ∈ ∂h(point) + pull."""
-
-    h: Function
-    K: Operator  # how the variable enters the constraint
-    point: Array
-    pull: Array
+class Verdict(NamedTuple):
+    residual: Array
+    beyond_rounding: Array  # with all forgiven that could be rounding, however large
 
 
-def relative(error: Array, size: Array, gross: Array) -> Array:
-    """The error relative to the `size` of the terms that must balance.
-
-    Those terms may be what is left after `gross` ones cancel, and may vanish at the solution.
-    So the size has a floor, and rounding in the gross terms is forgiven; but the result is
-    never below error / gross.
-    """
-    gross = jnp.maximum(gross, size)
-    beyond_rounding = (error - 64 * epsilon(error) * gross) / (size + 1e-4 * gross)
-    return jnp.where(error == 0, 0, jnp.maximum(error / gross, beyond_rounding))
+Judge: TypeAlias = Callable[[State], Verdict]
 
 
-def gradient_residual(
-    g: Function, x: Array, gradient: Array, gross: Array, diagonal: Numeric | None, dual: Array
-) -> Array:
-    """For min f + g with smooth f: the distance from −∇f(x) to ∂g(x), in the max norm."""
-    violation = traits.violation(g, x, gradient, norm(gross))
-    # A short column has a small gradient however wrong its coefficient is, so the violation is
-    # also measured per unit of column length.
-    per_length: Numeric = 1
-    if diagonal is not None and isinstance(g, Separable):
-        per_length = lax.rsqrt(positive_or(diagonal, jnp.inf))
-    entrywise = (
-        violation,
-        gradient,
-        gross,
-        violation * per_length,
-        gross * per_length,
-        gradient + dual,
+_CANCELLATION = 32  # terms up to this many times their sum are not taken for an offset
+
+
+class _Leeway(NamedTuple):
+    doubt: float  # the share of an error that counts even so: rounding cannot excuse everything
+    floor: float  # a row whose terms vanish is measured by this share of a typical row
+
+
+def _leeway(like: Array) -> _Leeway:
+    """At the default tol, rounding excuses at most 1% of a row in float32 and 0.1% in float64."""
+    return _Leeway(1e-3, 1e-2) if is_single(like) else _Leeway(1e-4, 1e-4)
+
+
+def _relative(error: Array, size: Numeric, gross: Numeric) -> Verdict:
+    """The worst error relative to its size, forgiving rounding in the gross terms."""
+    doubt, _ = _leeway(error)
+    beyond = _share(error - _rounding(gross, jnp.minimum(gross, _CANCELLATION * size)), size)
+    unexplained = _share(error - _rounding(gross, gross * jnp.ones_like(error)), size)
+    return Verdict(jnp.max(jnp.maximum(beyond, doubt * _share(error, size))), jnp.max(unexplained))
+
+
+def _rounding(gross: Numeric, offset_free: Array) -> Array:
+    """An offset can only be stored to one rounding, but other terms are computed with many."""
+    return epsilon(offset_free) * (gross + 64 * offset_free)
+
+
+def _share(error: Array, size: Numeric) -> Array:
+    return jnp.where(error <= 0, 0, error / size)
+
+
+def _largest(arrays: Iterable[Numeric]) -> Array:
+    return functools.reduce(jnp.maximum, (jnp.max(array) for array in arrays))
+
+
+class Balance(NamedTuple):
+    """A problem's optimality conditions at a point."""
+
+    blocks: list[Block]
+    terms: list[Array]  # of the constraint: one for each block, then the constant
+    dual: Array
+    objective: Array
+
+
+def kkt_judge(balance: Callable[[State], Balance], start: State) -> Judge:
+    """For a problem with a constraint."""
+    blocks = balance(start).blocks
+    found = scales(blocks)
+    constants = [None if (form := traits.quadratic(b.h)) is None else form.q for b in blocks]
+
+    def judge(state: State) -> Verdict:
+        now = balance(state)
+        sizes = _sizes(now, found, constants)
+        misfit = jnp.abs(sum(now.terms[1:], now.terms[0]))
+        errors = [
+            traits.violation(b.h, b.point, b.pull, gross)
+            for b, gross in zip(now.blocks, sizes.gradient_terms, strict=True)
+        ]
+        verdicts = [
+            _relative(misfit, sizes.rows, sizes.row_gross),
+            _gap(now, sizes, misfit, errors),
+        ]
+        verdicts += map(_relative, errors, sizes.gradients, sizes.gradient_gross)
+        idle = _without_multiplier(now, sizes, misfit)
+        return Verdict(*(jnp.minimum(_largest(each), idle) for each in zip(*verdicts, strict=True)))
+
+    return judge
+
+
+class _Sizes(NamedTuple):
+    """What errors are relative to, and the gross terms that set their rounding."""
+
+    rows: Array
+    row_gross: Array
+    spans: list[Array]  # of each variable: how far from its solution it could matter to be
+    flat: list[Array]  # where a leading block has no curvature
+    gradients: list[Array]
+    gradient_terms: list[Array]  # the entry's own
+    gradient_gross: list[Array]
+
+
+def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> _Sizes:
+    (units, rows), floor = found.units, _leeway(now.dual).floor
+    leading = [index for index, slack in enumerate(found.is_slack) if not slack]
+    points, pulls = [jnp.abs(b.point) for b in now.blocks], [jnp.abs(b.pull) for b in now.blocks]
+    curvatures, dual = [part.curvature for part in found.parts], jnp.abs(now.dual)
+    per_row = jnp.where(found.is_reached, 1 / rows, 0)
+    own = functools.reduce(jnp.maximum, map(jnp.abs, now.terms))
+    targets = [term for index, term in enumerate(now.terms) if index not in leading]
+    target = functools.reduce(jnp.maximum, map(jnp.abs, targets))
+
+    # How far the pull has moved a variable does not grow with an offset, as its value does.
+    moves = [divide(pull, curvature) for pull, curvature in zip(pulls, curvatures, strict=True)]
+    farthest = _largest(moves[i] / units[i] for i in leading)
+    extent = _largest([own * per_row, *(points[i] / units[i] for i in leading)])
+    # If the rows that pull all ask for zero, x may vanish, and only its move gives a scale.
+    pulling = dual * rows > floor * jnp.max(dual * rows)
+    extent = jnp.where(jnp.any(pulling & (target > 0)), extent, jnp.maximum(extent, farthest))
+    curved_span, flat_span = (
+        jnp.minimum(farthest, extent),
+        positive_or(jnp.max(target * per_row), extent),
     )
-    error, size, gross, column_error, column_gross, mismatch = reduce_together(
-        maxima=[jnp.abs(each) for each in entrywise]
-    )
-    residual = jnp.maximum(relative(error, size, gross), divide(column_error, column_gross))
-    if g.convex:
-        return residual
-    # Under a nonconvex penalty x = 0 is often stationary, and a poor answer that the method is
-    # about to leave. So its multiplier must also have come near −∇f.
-    unsettled = divide(mismatch, size + 1e-2 * gross)
-    return jnp.where(unsettled < 1e-2, residual, jnp.maximum(residual, unsettled))
 
+    def within(local: Array, typical: Array, h: Function) -> Array:
+        return traits.pooled(h, jnp.clip(local, floor * typical, typical))
 
-def gain(K: Operator, like: Array) -> Array:
-    """‖Kx‖ / ‖x‖ for a typical x."""
-    return jnp.sqrt(positive_or(mean_eigenvalue(Gram(K), like), 1))
-
-
-class Yardstick(NamedTuple):
-    """What `kkt_residual` needs to know about a block, found once."""
-
-    gain: Array
-    curvature: Array  # typical, at the start
-    at_zero: Numeric | None  # ∇h(0) of a quadratic h
-
-
-def yardstick(block: Block) -> Yardstick:
-    h, K, point, _ = block
-    form = traits.quadratic(h)
-    curvature = norm(traits.hessian(h, point, probe(point)))
-    return Yardstick(gain(K, point), curvature, None if form is None else -form.q)
-
-
-def kkt_residual(
-    blocks: Sequence[Block], yardsticks: Sequence[Yardstick], terms: Sequence[Array], dual: Array
-) -> Array:
-    """The larger of the constraint's and the blocks' residuals, in the 2-norm."""
-    pairs = list(zip(blocks, yardsticks, strict=True))
-    pulls = jnp.stack([norm(block.pull) for block in blocks])
-    gains = jnp.stack([stick.gain for stick in yardsticks])
-    curvatures = jnp.stack([stick.curvature for stick in yardsticks])
-    cancelling = [
-        traits.hessian(b.h, b.point, b.point)
-        if s.at_zero is None
-        else b.h.gradient(b.point) - s.at_zero
-        for b, s in pairs
+    spans = [
+        within(jnp.maximum(point, move), jnp.where(H > 0, curved_span, flat_span) * unit, b.h)
+        for b, point, move, H, unit in zip(
+            now.blocks, points, moves, curvatures, units, strict=True
+        )
     ]
-    multiplier = jnp.maximum(norm(dual), jnp.max(jnp.stack([norm(c) for c in cancelling]) / gains))
+    spans = [
+        jnp.broadcast_to(jnp.max(s) if tied else s, p.shape)
+        for s, p, tied in zip(spans, points, found.is_tied, strict=True)
+    ]
+    row_sizes = sum((found.parts[i].magnitudes(spans[i]) for i in leading), own)
+    for index, block in enumerate(now.blocks):
+        if found.is_slack[index]:
+            row_sizes = traits.pooled(block.h, row_sizes)
 
-    def worst(with_pull: bool) -> Array:
-        each = zip(blocks, gains * multiplier, strict=True)
-        errors = jnp.stack(
-            [norm(traits.violation(b.h, b.point, with_pull * b.pull, s)) for b, s in each]
+    # The same for the gradients: the net pull does not grow with an offset, as their terms do.
+    summands = [part.magnitudes.adjoint(dual) for part in found.parts]
+    terms = [
+        summand
+        + (jnp.abs(traits.hessian(b.h, b.point, b.point)) if q is None else H * x + jnp.abs(q))
+        for b, summand, q, H, x in zip(
+            now.blocks, summands, constants, curvatures, points, strict=True
         )
-        return jnp.max(relative(errors, pulls, gains * multiplier))
-
-    stationarity = worst(with_pull=True)
-    if not any(block.h.smooth for block in blocks):
-        # In a feasibility problem the multiplier only tends to 0, which is itself a certificate.
-        stationarity = jnp.minimum(stationarity, worst(with_pull=False))
-
-    sizes = jnp.stack([norm(term) for term in terms])
-    reach = jnp.stack([norm(block.point) for block in blocks])
-    # One term alone must tend to 0: measure it by how far the pull has moved its block.
-    reach = jnp.where(jnp.sum(sizes > 0) == 1, jnp.maximum(reach, divide(pulls, curvatures)), reach)
-    feasibility = relative(norm(sum(terms[1:], terms[0])), jnp.max(sizes), jnp.max(gains * reach))
-    return jnp.maximum(feasibility, stationarity)
-
-
-def natural_rho(blocks: Sequence[Block], constraint_size: Array) -> Array:
-    """The ratio of multiplier to constraint units at which the two sides of a splitting balance."""
-    curvatures, slopes = [], []
-    for h, K, point, _ in blocks:
-        k, unit = gain(K, point), probe(point)
-        curvatures.append(
-            mean_eigenvalue(functools.partial(traits.hessian, h, point), point) / k**2
-        )  # type: ignore[misc]
-        if not h.smooth:
-            reach = positive_or(constraint_size, 1) / k
-            rise = h(traits.project(h, reach * unit)) - h(traits.project(h, 0 * unit))
-            slopes.append(positive_or(rise, 0) / (k * reach) ** 2)
-    known = jnp.stack([positive_or(curvature, 0) for curvature in curvatures])
-    if slopes:
-        # Slopes count only where no smooth term sets the scale.
-        has_smooth = any(block.h.smooth for block in blocks) & jnp.any(known > 0)
-        known = jnp.where(
-            has_smooth, known, jnp.maximum(jnp.max(known), jnp.max(jnp.stack(slopes)))
+    ]
+    net = _largest(pulls[i] * units[i] for i in leading)
+    summed = _largest(summands[i] * units[i] for i in leading)
+    gross = _largest(terms[i] * units[i] for i in leading)
+    gradients = [
+        pull + within(term, jnp.where((H > 0) & (not slack), net, summed) / unit, b.h)
+        for b, pull, term, H, unit, slack in zip(
+            now.blocks, pulls, terms, curvatures, units, found.is_slack, strict=True
         )
-    logs = jnp.log(positive_or(known, 1))
-    return jnp.exp(divide(jnp.sum(logs), jnp.sum(known > 0).astype(logs.dtype)))
+    ]
+    return _Sizes(
+        row_sizes,
+        own + jnp.where(found.is_reached, extent * rows, 0),
+        spans,
+        [(H == 0) & (not slack) for H, slack in zip(curvatures, found.is_slack, strict=True)],
+        gradients,
+        terms,
+        [jnp.maximum(term, gross / unit) for term, unit in zip(terms, units, strict=True)],
+    )
+
+
+def _gap(now: Balance, sizes: _Sizes, misfit: Array, errors: Sequence[Array]) -> Verdict:
+    """What all the errors together cost the objective, to first order."""
+    dual = jnp.abs(now.dual)
+    cost, gross = jnp.sum(dual * misfit), jnp.sum(dual * sizes.row_gross)
+    work = jnp.sum(dual * sizes.rows)
+    each = zip(now.blocks, errors, sizes.spans, sizes.flat, sizes.gradient_gross, strict=True)
+    for block, error, span, flat, gradient in each:
+        lever = jnp.where(flat, jnp.minimum(jnp.abs(block.point), span), 0)
+        cost, gross = cost + jnp.sum(lever * error), gross + jnp.sum(lever * gradient)
+        work += jnp.sum(span * jnp.abs(block.pull))
+    # An objective may hold a large constant, and may vanish.
+    size = jnp.fmin(jnp.abs(now.objective), work) + epsilon(cost) ** 0.4 * work
+    return _relative(cost, size, gross)
+
+
+def _without_multiplier(now: Balance, sizes: _Sizes, misfit: Array) -> Array:
+    """The residual with dual = 0, which certifies a point at which every term vanishes.
+
+    Only gross terms are left to compare with, so next to nothing is allowed.
+    """
+    errors = [
+        traits.violation(b.h, b.point, jnp.zeros_like(b.pull), gross)
+        for b, gross in zip(now.blocks, sizes.gradient_terms, strict=True)
+    ]
+    pairs = zip([misfit, *errors], [sizes.row_gross, *sizes.gradient_gross], strict=True)
+    worst = _largest(_share(error, gross) for error, gross in pairs)
+    return jnp.maximum(1e6 * (worst - epsilon(worst)), worst)
+
+
+def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
+    """For min f + g with a smooth f: how far each entry of −∇f(x) is from ∂g(x)."""
+    eps, form = epsilon(start.y), traits.quadratic(f)
+    curvature = traits.pooled(g, jnp.broadcast_to(traits.curvatures(f, start.y), start.y.shape))
+    lengths = jnp.sqrt(positive_or(curvature, positive_or(jnp.max(curvature), 1)))
+    thresholds = traits.thresholds(g, start.y) / lengths
+
+    def gradient_at(state: State) -> Array:
+        return f.gradient(state.y) if state.gradient is None else state.gradient
+
+    # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
+    # only the starting point gives a scale.
+    at_zero: Numeric = 0
+    if form is not None:
+        at_zero = jnp.abs(f.summary().gradient_at_zero if on_matrix(f) else form.q)
+        at_zero += eps * jnp.abs(gradient_at(start)) if warm else 0
+
+    def judge(state: State) -> Verdict:
+        x, gradient = state.y, gradient_at(state)
+        gross = jnp.abs(traits.hessian(f, x, x + eps * start.y)) if form is None else at_zero
+        gross = jnp.maximum(gross, jnp.abs(gradient))
+        if g.smooth:
+            gross = jnp.maximum(gross, jnp.abs(traits.hessian(g, x, x)))
+        error = traits.violation(g, x, gradient, gross)
+        mismatch = None if g.convex else jnp.abs(gradient + state.dual)
+        columns = _Columns(error, jnp.abs(gradient), gross, mismatch)
+        verdict = _by_column(
+            jax.tree.map(lambda v: v / lengths, columns), jnp.abs(x) * lengths, thresholds
+        )
+        if traits.has_bounded_curvature(f):
+            return verdict
+        # The lengths at the start may say little of those here, and x may be outside f's domain.
+        plain = _by_column(columns, jnp.zeros_like(error), jnp.zeros_like(error))
+        both = jax.tree.map(jnp.maximum, verdict, plain)
+        return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v + f(x)), v, jnp.inf), both)
+
+    return judge
+
+
+class _Columns(NamedTuple):
+    error: Array
+    gradient: Array
+    gross: Array
+    mismatch: Array | None  # of the method's multiplier with −∇f
+
+
+def _by_column(columns: _Columns, fitted: Array, thresholds: Array) -> Verdict:
+    """All per unit of column length. `fitted` is each column's share of the fit."""
+    error, gradient, gross, mismatch = columns
+    penalised = thresholds > 0
+    net, gross, explained, lowest = reduce_together(
+        maxima=[gradient, gross, jnp.where(penalised, fitted, 0), -positive_or(thresholds, jnp.inf)]
+    )
+    # An offset in the data inflates the gross terms, and goes into an unpenalised entry.
+    signal = jnp.minimum(gross, jnp.maximum(explained, positive_or(-lowest, 0)))
+    signal = positive_or(signal, gross)
+    size = jnp.maximum(gradient, jnp.where(penalised, jnp.minimum(net, thresholds), net))
+    beyond = _share(error - _rounding(2 * gross, signal), size + 1e-4 * signal)
+    beyond, error, unsettled = reduce_together(
+        maxima=[beyond, error, error if mismatch is None else mismatch]
+    )
+    beyond = jnp.maximum(beyond, _share(error, gross))
+    if mismatch is not None:
+        # Under a nonconvex penalty x = 0 is often stationary, and a poor answer that the method
+        # is about to leave. So its multiplier must also have come near −∇f.
+        unsettled = divide(unsettled, net + 1e-2 * gross)
+        beyond = jnp.where(unsettled < 1e-2, beyond, jnp.maximum(beyond, unsettled))
+    return Verdict(
+        jnp.maximum(beyond, 3 * _leeway(error).doubt * _share(error, net + signal)), beyond
+    )

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsplit.core.closures import Callback
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Node, data_arrays
 from jaxsplit.functions import traits
@@ -40,13 +41,16 @@ def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
 
 def dtype_of(problem: Node, start: State | None) -> np.dtype:
     """The data's dtype. The start, then other arrays, decide only if there is no data."""
-    others = [leaf for leaf in jax.tree.leaves(problem) if np.ndim(leaf)]
+    own = jax.tree.leaves(problem, is_leaf=lambda part: isinstance(part, Callback))
+    others = [leaf for leaf in own if not isinstance(leaf, Callback) and np.ndim(leaf)]
     others = [leaf for leaf in others if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     given = [] if start is None else [start.x]
     dtype = jnp.result_type(*(data_arrays(problem) or given or others), float)
-    parts = jax.tree.leaves((problem, given), is_leaf=lambda part: isinstance(part, Operator))
+    parts = jax.tree.leaves((problem, given), is_leaf=lambda p: isinstance(p, Operator | Callback))
     is_complex = any(
-        p.is_complex if isinstance(p, Operator) else jnp.iscomplexobj(p) for p in parts
+        p.is_complex if isinstance(p, Operator) else jnp.iscomplexobj(p)
+        for p in parts
+        if not isinstance(p, Callback)
     )
     return jnp.result_type(dtype, complex) if is_complex else dtype
 

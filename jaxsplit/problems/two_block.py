@@ -1,21 +1,21 @@
 """Two blocks of variables under a linear constraint."""
 
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.closures import as_closure, opened
-from jaxsplit.core.inputs import Shape
+from jaxsplit.core.closures import Callback, Scalar, as_closure
+from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.pytree import Changes, Given, converted, data
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Section, plus
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
-from jaxsplit.problems.base import Shapes, TwoFunctions
-from jaxsplit.problems.optimality import Block
+from jaxsplit.problems.base import Shapes, TwoFunctions, constraint_in_units
 from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.units import Block, Units
 
 
 class TwoBlock(TwoFunctions):
@@ -27,7 +27,7 @@ class TwoBlock(TwoFunctions):
     A: Given[Operator] = converted(as_operator)
     B: Given[Operator] = converted(as_operator)
     c: Given[Array] = data()
-    coupling: Given[Callable[..., Array] | None] = converted(as_closure, default=None)
+    coupling: Given[Callback | None] = converted(as_closure, default=None)
 
     def check(self) -> Changes:
         A, B, c = self.A, self.B, self.c
@@ -57,8 +57,19 @@ class TwoBlock(TwoFunctions):
         return self
 
     def opened_at(self, x: Array, y: Array) -> Self:
-        coupling = None if self.coupling is None else opened(self.coupling, x, y)
+        coupling = None if self.coupling is None else Scalar.of(self.coupling, (x, y))
         return super().opened_at(x, y).replace(coupling=coupling)
+
+    def in_units(self, units: Units) -> Self:
+        (x, y), rows = units
+        return self.replace(
+            f=traits.in_units(self.f, x),
+            g=traits.in_units(self.g, y),
+            A=constraint_in_units(self.A, rows, x),
+            B=constraint_in_units(self.B, rows, y),
+            c=self.c / rows,
+            coupling=None if self.coupling is None else _CouplingInUnits(self.coupling, x, y),
+        )
 
     def terms(self, x: Array, y: Array) -> list[Array]:
         Ax = self.A(x)
@@ -78,3 +89,12 @@ class TwoBlock(TwoFunctions):
 
     def coupled_in_y(self, x: Array) -> Function | None:
         return None if self.coupling is None else Section(self.coupling, x=x)
+
+
+class _CouplingInUnits(Callback):
+    coupling: Callback
+    x: Array
+    y: Array
+
+    def __call__(self, *args: PyTree) -> Array:
+        return self.coupling(self.x * args[0], self.y * args[1])
