@@ -3,7 +3,8 @@
 from jaxsplit import datasets, stopping
 from jaxsplit.core.pytree import static
 from jaxsplit.drivers.harness import ConvergenceWarning
-from jaxsplit.drivers.path import max_weight, path
+from jaxsplit.drivers.max_weight import max_weight
+from jaxsplit.drivers.path import path
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.sweep import sweep

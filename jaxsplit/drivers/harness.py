@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -10,14 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.core import implicit
+from jaxsplit.core.closures import Closure
+from jaxsplit.core.control import varying_with
+from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, PyTree, as_floats, is_traced
-from jaxsplit.core.numerics import epsilon, max_abs
-from jaxsplit.core.pytree import cast, map_nodes, parameters_valid, raise_on_bad_values, require
+from jaxsplit.core.modes import own_modes
+from jaxsplit.core.numerics import epsilon, is_single, max_abs
+from jaxsplit.core.pytree import (
+    cast,
+    map_nodes,
+    nodes,
+    parameters_valid,
+    raise_on_bad_values,
+    require,
+)
 from jaxsplit.drivers.default import default_method
 from jaxsplit.drivers.placement import placed
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.problems.base import Problem
+from jaxsplit.problems.optimality import Judge, Verdict
 from jaxsplit.problems.state import Evaluated, State
 
 P = TypeVar("P", bound=Problem)
@@ -29,9 +41,10 @@ class ConvergenceWarning(UserWarning):
 
 
 def default_tol(like: Array) -> float:
-    return 1e-5 if epsilon(like) > 1e-10 else 1e-7
+    return 1e-5 if is_single(like) else 1e-7
 
 
+@own_modes
 def checked_inputs(
     problem: P, method: Input, start: Input, tol: Input
 ) -> tuple[P, State | None, Numeric | None]:
@@ -53,10 +66,11 @@ def checked_inputs(
         if not is_traced(tol):
             require(tol, "tol", NONNEGATIVE)
             tol = float(tol)
-    leaves = jax.tree.leaves(problem, is_leaf=lambda item: isinstance(item, jax.tree_util.Partial))
-    if any(isinstance(leaf, jax.tree_util.Partial) for leaf in leaves):
-        point = jax.eval_shape(Problem.starting_point, problem, start)
-        problem = problem.opened_at(*jax.tree.map(jnp.zeros_like, (point.x, point.y)))
+    if any(isinstance(node, Closure) for node in nodes(problem)):
+        point = jax.eval_shape(lambda: problem.starting_point(start))
+        like = jax.tree.map(jnp.zeros_like, (point.x, point.y))
+        captured = problem.opened_at(*like)
+        problem = problem.opened_at(*varying_with((captured, method, start, tol), like))
     return placed(problem), start, tol
 
 
@@ -66,7 +80,7 @@ class Run(NamedTuple):
     problem: Problem
     method: Method
     setup: PyTree
-    residual: Callable[[State], Array]
+    verdict: Judge
     conditions: Conditions
     valid: Array
     tol: Numeric | None = None
@@ -76,6 +90,9 @@ class Run(NamedTuple):
         new = self.method.step(self.problem, state.replace(setup=self.setup, tol=self.tol))
         new = new.replace(setup=None, tol=None, count=state.count + 1)
         return jax.tree.map(lambda leaf, old: lax.convert_element_type(leaf, old.dtype), new, state)
+
+    def residual(self, state: State) -> Array:
+        return self.verdict(state).residual
 
     def objective(self, state: State) -> Array:
         return self.problem.objective_at(state)
@@ -91,9 +108,22 @@ class Run(NamedTuple):
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
 
 
+def explained(status: Array, verdict: Verdict, tol: Numeric) -> Array:
+    """The final status: a run that ended short of tol may have had only rounding in its way."""
+    residual, beyond_rounding = verdict
+    fell_short = (status == Status.STEP_LIMIT) | (status == Status.INNER_SOLVE_FAILED)
+    undecided = (beyond_rounding <= tol) & (residual > default_tol(residual))
+    return jnp.where(fell_short & undecided, Status.PRECISION_LIMIT, status).astype(jnp.int32)
+
+
+def without_derivative(inputs: PyTree, value: PyTree) -> PyTree:
+    """A result that was computed with gradients stopped: its derivative is NaN, and not 0."""
+    return implicit.undefined_unless(Trust(jnp.asarray(False), jnp.asarray(True)), inputs, value)
+
+
 def prepared(problem: P, method: Method | None, start: State | None) -> tuple[P, Method, State]:
     """Everything in the data's dtype, with the default method if there is none."""
-    dtype = jax.eval_shape(Problem.starting_point, problem, start).x.dtype
+    dtype = jax.eval_shape(lambda: problem.starting_point(start)).x.dtype
     problem = cast(problem, dtype).summarized()
     point = start if isinstance(start, Evaluated) else problem.starting_point(start)
     method = cast(default_method(problem, point) if method is None else method, dtype)
@@ -107,13 +137,14 @@ def begin(problem: Problem, method: Method, point: State, start: State | None) -
     state = method.init(problem, None if start is None else point)
     conditions = lax.stop_gradient(method.conditions(problem, state))
     valid = functools.reduce(jnp.logical_and, conditions.values(), valid)
-    measure = lax.stop_gradient(problem).optimality(lax.stop_gradient(point), start is not None)
+    judge = lax.stop_gradient(problem).judge(lax.stop_gradient(point), start is not None)
 
-    def residual(state: State) -> Array:
+    def verdict(state: State) -> Verdict:
+        residual, beyond_rounding = judge(lax.stop_gradient(state))
         # No residual below one rounding can be vouched for.
-        return jnp.maximum(measure(lax.stop_gradient(state)), epsilon(state.x))
+        return Verdict(jnp.maximum(residual, epsilon(state.x)), beyond_rounding)
 
-    run = Run(problem, method, state.setup, residual, conditions, valid)
+    run = Run(problem, method, state.setup, verdict, conditions, valid)
     state = state.replace(setup=None, count=jnp.int32(0), inner_steps=jnp.int32(0))
     if start is not None and start.memory is not None and _alike(start.memory, state.memory):
         state = method.resume(state, start)
@@ -152,6 +183,8 @@ def report(
         for message, met in conditions.items():
             if not np.all(met):
                 raise ValueError(message)
-    if warn and not is_traced(solution):
-        message = f"jaxsplit did not converge. {precision}\n{solution}"
+    if warn:
+        # Under `grad` only the status has a value.
+        details = Status(int(status.max())).advice if is_traced(solution) else solution
+        message = f"jaxsplit did not converge. {precision}\n{details}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

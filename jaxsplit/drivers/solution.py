@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
     INVALID_PARAMETER = 3
     INNER_SOLVE_FAILED = 4
+    PRECISION_LIMIT = 7
 
     @property
     def advice(self) -> str:
@@ -42,6 +43,10 @@ _ADVICE = {
     Status.INNER_SOLVE_FAILED: (
         "An inner iteration fell short. Allow it more steps, change rho, rescale the data or use "
         "float64, and check that the problem is feasible and bounded."
+    ),
+    Status.PRECISION_LIMIT: (
+        "What error is left may be rounding, but rounding is too large here to vouch for the "
+        "answer. Use float64, or subtract large offsets from the data."
     ),
 }
 

@@ -1,23 +1,25 @@
 """Iterate until the problem is solved."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import backend
 from jaxsplit.core.closures import as_closure
-from jaxsplit.core.control import repeat
-from jaxsplit.core.inputs import Input, Numeric, check_count, is_traced
+from jaxsplit.core.control import is_mapped, repeat
+from jaxsplit.core.implicit import Trust
+from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count
 from jaxsplit.core.pytree import Node, cast
-from jaxsplit.drivers import harness, progress
-from jaxsplit.drivers.placement import with_automatic_axes
+from jaxsplit.drivers import harness, programs, progress
+from jaxsplit.drivers.placement import is_spread
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.problems.base import Problem
+from jaxsplit.problems.optimality import Verdict
 from jaxsplit.problems.state import State
 
 Stop: TypeAlias = Callable[[Problem, State, State], Array | bool]
@@ -54,29 +56,42 @@ def solve(
     (1.375, True)
     """
     problem, start, tol = harness.checked_inputs(problem, method, start, tol)
-    if history or not is_traced(max_steps):
-        max_steps = max_steps.item() if isinstance(max_steps, Array) and not history else max_steps
+    max_steps = as_step_limit(max_steps)
+    if history:
         check_count(max_steps, "max_steps", 0)
     if stop is not None and not isinstance(stop, Node):
         stop = as_closure(stop, "stop")
-    length = max(max_steps, 1) if history else None
-    program = functools.partial(run_to_end, history_length=length, show_progress=progress)
-    solution, conditions = with_automatic_axes(
-        program, problem, method, start, tol, max_steps, stop
+    recording = _Recording(
+        max(int(max_steps), 1) if history else 0,
+        0.0 if jax.debug_nans.value else np.nan,
+        progress,
+        not is_spread(problem),
+    )
+    solution, conditions = programs.call(
+        run_to_end, problem, method, start, tol, max_steps, stop, recording=recording
     )
     harness.report(solution, conditions, (problem, method, start), tol, warn=True)
     return solution
 
 
+class _Recording(NamedTuple):
+    history_length: int = 0
+    filler: float = np.nan  # of the history, beyond the last step
+    show_progress: bool = False
+    in_order: bool = True  # JAX orders callbacks on one device only
+
+
+_SILENT = _Recording()
+
+
 class _Carry(NamedTuple):
     state: State
     steps: Array
-    residual: Array
+    verdict: Verdict
     status: Array
     history: dict[str, Array] | None
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
 def run_to_end(
     problem: Problem,
     method: Method | None,
@@ -84,8 +99,8 @@ def run_to_end(
     tol: Numeric | None,
     max_steps: int | Array,
     stop: Stop | None,
-    history_length: int | None,
-    show_progress: bool,
+    recording: _Recording = _SILENT,
+    on_path: bool = False,
 ) -> tuple[Solution, dict[str, Array]]:
     problem, method, point = harness.prepared(problem, method, start)
     tol = harness.default_tol(point.x) if tol is None else tol
@@ -106,12 +121,14 @@ def run_to_end(
 
     def check(carry: _Carry, previous: State | None) -> _Carry:
         if stop is None or previous is None:
-            residual = run.residual(carry.state)
-            done: Array | bool = (residual <= tol) & (stop is None)
+            verdict = run.verdict(carry.state)
+            done: Array | bool = (verdict.residual <= tol) & (stop is None)
         else:
-            residual = carry.residual
+            verdict = carry.verdict
             done = stop(run.problem, previous, carry.state.replace(setup=run.setup))
-        return carry._replace(residual=residual, status=run.status(carry.state, residual, done))
+        return carry._replace(
+            verdict=verdict, status=run.status(carry.state, verdict.residual, done)
+        )
 
     def steps_then_check(carry: _Carry) -> _Carry:
         previous = carry.state
@@ -121,25 +138,28 @@ def run_to_end(
             until = jnp.minimum(carry.steps + method.check_every * _stretch(carry, tol), max_steps)
             carry = repeat(step, carry, while_=lambda c: (c.steps < until) & ~c.state.inner_failed)
         carry = check(carry, previous)
-        if show_progress:
-            progress.show(
-                carry.steps, carry.residual if stop is None else run.residual(carry.state)
-            )
+        if recording.show_progress:
+            residual = carry.verdict.residual if stop is None else run.residual(carry.state)
+            progress.show(carry.steps, residual, recording.in_order)
         return carry
 
     def unfinished(carry: _Carry) -> Array:
         return (carry.status == Status.STEP_LIMIT) & (carry.steps < max_steps)
 
-    history = None if history_length is None else _blank(run, state, history_length)
-    carry = check(_Carry(state, jnp.int32(0), jnp.zeros(()), jnp.int32(0), history), None)
-    state, steps, residual, status, history = repeat(steps_then_check, carry, while_=unfinished)
-    if stop is not None:
+    history = _blank(run, state, recording) if recording.history_length else None
+    carry = check(_Carry(state, jnp.int32(0), Verdict(*jnp.zeros(2)), jnp.int32(0), history), None)
+    state, steps, verdict, status, history = repeat(steps_then_check, carry, while_=unfinished)
+    if stop is None:
+        residual, status = verdict.residual, harness.explained(status, verdict, tol)
+    else:
         residual = run.residual(state)
-    if show_progress:
-        progress.show(steps, residual, last=True)
+    if recording.show_progress:
+        progress.show(steps, residual, recording.in_order, last=True)
 
     nearly = (status == Status.STEP_LIMIT) & (residual <= harness.default_tol(state.x) ** 0.5)
-    exact = problem.differentiable(state, trusted=(status == Status.CONVERGED) | nearly)
+    trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
+    exact = problem.differentiable(state, trust)
+    history = harness.without_derivative(problem, history)
     x, y, dual = problem.answer(exact)
     objective = problem.objective_at(exact)
     return Solution(x, y, dual, objective, residual, steps, status, exact, history), run.conditions
@@ -149,13 +169,13 @@ def _stretch(carry: _Carry, tol: Numeric) -> Array | int:
     """On images a check costs several steps, so a run that is digits away from tol skips some."""
     if carry.state.dual.size <= backend.MEMORY_BOUND_SIZE:
         return 1
-    digits = jnp.minimum(jnp.log10(carry.residual / tol) + 1, 1 + carry.steps / 10)
+    digits = jnp.minimum(jnp.log10(carry.verdict.residual / tol) + 1, 1 + carry.steps / 10)
     return jnp.clip(digits, 1, 8).astype(jnp.int32)
 
 
-def _blank(run: harness.Run, state: State, length: int) -> dict[str, Array]:
+def _blank(run: harness.Run, state: State, recording: _Recording) -> dict[str, Array]:
     def blank(entry: jax.ShapeDtypeStruct) -> Array:
-        filler = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
-        return jnp.full((length, *entry.shape), filler, entry.dtype)
+        filler = recording.filler if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
+        return jnp.full((recording.history_length, *entry.shape), filler, entry.dtype)
 
     return jax.tree.map(blank, jax.eval_shape(run.record, state))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.inputs import Input, Numeric, PyTree, as_floats, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
-from jaxsplit.drivers import harness
-from jaxsplit.drivers.placement import with_automatic_axes
+from jaxsplit.drivers import harness, programs
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -50,8 +50,8 @@ def unroll(
         name: _checked_schedule(problem, method, name, values, steps)
         for name, values in (per_step or {}).items()
     }
-    program = functools.partial(_unroll, steps=steps, history=history, checkpoint=checkpoint)
-    solution, conditions = with_automatic_axes(program, problem, method, start, tol, schedule)
+    modes = {"steps": steps, "history": history, "checkpoint": checkpoint}
+    solution, conditions = programs.call(_unroll, problem, method, start, tol, schedule, **modes)
     harness.report(solution, conditions, (problem, method, start), None, warn=False)
     return solution
 
@@ -92,7 +92,6 @@ def _with(problem: Problem, method: Method, values: dict[str, Array]) -> tuple[P
     return problem, method.replace(**own)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _unroll(
     problem: Problem,
     method: Method | None,
@@ -125,9 +124,17 @@ def _unroll(
     if schedule:
         always_valid = jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
         run = run._replace(valid=run.valid & always_valid)
-    state, records = (_checkpointed_scan if checkpoint else lax.scan)(step, state, schedule, steps)
-    residual, tol = run.residual(state), harness.default_tol(state.x) if tol is None else tol
-    report = residual, jnp.int32(steps), run.status(state, residual, residual <= tol)
+    state, records = (_checkpointed_scan if checkpoint else control.scan)(
+        step, state, schedule, steps
+    )
+    verdict, tol = run.verdict(state), harness.default_tol(state.x) if tol is None else tol
+    status = harness.explained(
+        run.status(state, verdict.residual, verdict.residual <= tol), verdict, tol
+    )
+    inputs = problem, method, schedule, point
+    if history:
+        records["residual"] = harness.without_derivative(inputs, records["residual"])
+    report = harness.without_derivative(inputs, verdict.residual), jnp.int32(steps), status
     solution = Solution(*problem.answer(state), run.objective(state), *report, state, records)
     return solution, run.conditions
 
@@ -141,13 +148,13 @@ def _checkpointed_scan(
     whole = count * size
 
     def block(state: State, inputs: PyTree) -> tuple[State, PyTree]:
-        return lax.scan(step, state, inputs, size)
+        return control.scan(step, state, inputs, size)
 
     head = jax.tree.map(lambda a: a[:whole].reshape(count, size, *a.shape[1:]), inputs)
-    state, records = lax.scan(jax.checkpoint(block, prevent_cse=False), state, head, count)
+    state, records = control.scan(jax.checkpoint(block, prevent_cse=False), state, head, count)
     records = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), records)
     if whole < steps:
-        state, rest = lax.scan(
+        state, rest = control.scan(
             step, state, jax.tree.map(lambda a: a[whole:], inputs), steps - whole
         )
         records = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), records, rest)

@@ -15,6 +15,7 @@ from jaxsplit.methods.shared.method import after
 from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
 from jaxsplit.problems.state import Start, State
 from jaxsplit.problems.two_block import TwoBlock
+from jaxsplit.problems.units import gain
 
 _RELAXATION = Requirement("strictly between 0 and 2", lambda v: (v > 0) & (v < 2))
 _ADAPT_EVERY = 10
@@ -24,6 +25,7 @@ _MAX_CHANGES = 40  # rho ends up fixed, so the convergence theory for a fixed rh
 class _Adaptation(NamedTuple):
     factor: Array  # a power of 2 that multiplies the initial rho
     changes: Array
+    gain: Array  # of A, which turns the rounding of x into a residual
 
 
 class _Memory(NamedTuple):
@@ -62,7 +64,11 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
         setup, adaptation = self.exact_solvers(problem, state), None
         if self.rho is None and problem.f.convex and problem.g.convex:
             setup = setup.for_any_rho()
-            adaptation = _Adaptation(jnp.ones_like(setup.rho), jnp.int32(0))
+            adaptation = _Adaptation(
+                jnp.ones_like(setup.rho),
+                jnp.int32(0),
+                gain(lax.stop_gradient(problem.split().A), state.x),
+            )
         past = anderson.empty(state.dual, self.anderson) if self.anderson else None
         return state.carrying(_Memory(adaptation, past), setup)
 
@@ -99,9 +105,15 @@ def _adapted(
 
     def balanced() -> Array:
         Ax, By, eps = p.A(x), p.B(y), epsilon(x)
-        primal = divide(norm(Ax + By - p.c), jnp.maximum(norm(Ax), norm(By)))
+        misfit = norm(Ax + By - p.c)
+        primal = divide(misfit, jnp.maximum(norm(Ax), norm(By)))
         drift = divide(rho * norm(p.B(y - y_before)), norm(dual), 1)
         octaves = jnp.clip(jnp.round(jnp.log2((primal + eps) / (drift + eps)) / 2), -2, 2)
+        # Rho magnifies x's rounding in the multiplier, and cannot cut a misfit made of it.
+        is_rounding = misfit <= 2 * eps * old.gain * norm(x)
+        octaves = jnp.where(
+            is_rounding, jnp.where(old.factor > 1, -1, jnp.minimum(octaves, 0)), octaves
+        )
         reach = 2.0 ** round(-0.4 * jnp.finfo(x.dtype).machep)
         return jnp.clip(old.factor * 2**octaves, 1 / reach, reach)
 
@@ -109,4 +121,6 @@ def _adapted(
     factor = run_if(jnp.asarray(due), balanced, old.factor)
     changed = factor != old.factor
     past = None if past is None else anderson.forget(past, changed)
-    return state.replace(memory=_Memory(_Adaptation(factor, old.changes + changed), past))
+    return state.replace(
+        memory=_Memory(old._replace(factor=factor, changes=old.changes + changed), past)
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.inputs import Requirement
 from jaxsplit.core.numerics import next_momentum, real_scalar, squared_norm
 from jaxsplit.core.pytree import Given, parameter, static
@@ -67,7 +68,7 @@ class GuardedADMM(Splitting[Splittable, _Memory, TwoSolvers]):
         )
         limit = lax.stop_gradient(jnp.where(old.limit < 0, gamma, self.eta * old.limit))
         accepted = (old.limit >= 0) & (gamma < limit) if self.guard else jnp.asarray(True)
-        memory = lax.cond(
+        memory = control.cond(
             accepted,
             lambda: _Memory(y_ahead, dual_ahead, alpha, limit, accepted),
             lambda: _Memory(y.x, dual, jnp.ones_like(alpha), limit, accepted),

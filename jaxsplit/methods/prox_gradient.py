@@ -43,4 +43,6 @@ class ProxGradient(Method[Composite, Momentum, Array]):
             t = 1 / (momentum.caution * state.setup)
         v = momentum.point - t * gradient
         x = g.prox(v, t)
-        return state.replace(x=x, y=x, dual=(v - x) / t, memory=extrapolate(x, state.x, momentum))
+        return state.replace(
+            x=x, y=x, dual=(v - x) / t, memory=extrapolate(f, x, state.x, momentum)
+        )

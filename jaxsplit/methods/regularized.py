@@ -64,7 +64,7 @@ class RegularizedADMM(Splitting[Splittable, None, _Setup]):
     def _alpha(self, problem: Splittable, rho: Array, squared_norm: Array) -> Array:
         if self.alpha is not None:
             return self.alpha
-        return rho * squared_norm + positive_or(traits.concavity(problem.f), 0)
+        return rho * squared_norm + positive_or(jnp.max(traits.concavity(problem.f)), 0)
 
     def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:
         if self.G is not None:

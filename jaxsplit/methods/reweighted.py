@@ -68,7 +68,7 @@ class ReweightedL1(Method[Composite, Momentum, Array]):
         if self.variant == 1:
             gradient = f.gradient(state.memory.point)
             new = descend(state.memory.point, gradient, L)
-            memory = extrapolate(new, x, state.memory, restart=k % 200 == 199)
+            memory = extrapolate(f, new, x, state.memory, restart=k % 200 == 199)
             return state.replace(x=new, y=new, dual=-gradient, memory=memory)
 
         j = jnp.minimum(k % 100, 99 - k % 100) if self.variant == 2 else jnp.minimum(k, 50) + 6

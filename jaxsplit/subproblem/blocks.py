@@ -15,7 +15,7 @@ from jaxsplit.functions.separable import Separable, SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.linear import systems
 from jaxsplit.linear.systems import Ridge, Solved
-from jaxsplit.operators.base import Basis, Gram, Operator
+from jaxsplit.operators.base import Basis, Gram, Operator, multiple_of_identity
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
 from jaxsplit.subproblem.descent import Goal, minimize
@@ -52,11 +52,6 @@ class Pull(Node):
         target = self.M(v) if self.dual is None else self.M(v) - self.dual / rho
         term = rho * self.K.adjoint(target)
         return term if self.G is None else term + self.G(guess)
-
-
-def multiple_of_identity(operator: Operator) -> Numeric | None:
-    spectrum = operator.spectrum(Basis.ENTRIES)
-    return None if spectrum is None or jnp.ndim(spectrum) else spectrum
 
 
 class Inner(TypedDict, total=False):
@@ -155,8 +150,10 @@ class _RidgeOnConstraint(Solver):
     def solve(
         self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
     ) -> Solved:
-        center = jnp.broadcast_to(self.h.center, guess.shape).astype(guess.dtype)
-        return Solved(self.ridge.solve(self.ridge.reduce(v), center, self.h.weight / rho))
+        # Solving for the correction makes the inverse's rounding vanish at a fixed point.
+        A, shift = self.ridge.A, self.h.weight / rho
+        descent = A.adjoint(v - A(guess)) + shift * (self.h.center - guess)
+        return Solved(guess + self.ridge.invert(descent, shift))
 
 
 class _Linear(Solver):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
@@ -31,14 +32,19 @@ def at_rest(x: Array) -> Momentum:
 
 
 def extrapolate(
-    x: Array, previous: Array, momentum: Momentum, restart: Array | bool = False
+    f: Function, x: Array, previous: Array, momentum: Momentum, restart: Array | bool = False
 ) -> Momentum:
-    """Nesterov's extrapolation, dropped when it points uphill (O'Donoghue and Candès, 2015)."""
+    """Nesterov's extrapolation, dropped when it points uphill (O'Donoghue and Candès, 2015)
+    or leaves f's domain.
+    """
     alpha, theta = next_momentum(momentum.alpha)
-    return lax.cond(
+    ahead = x + theta * (x - previous)
+    if not traits.has_bounded_curvature(f):
+        restart |= ~jnp.isfinite(f(ahead))
+    return control.cond(
         restart | (inner(momentum.point - x, x - previous) > 0),
         lambda: momentum._replace(point=x, alpha=jnp.ones_like(alpha)),
-        lambda: momentum._replace(point=x + theta * (x - previous), alpha=alpha),
+        lambda: momentum._replace(point=ahead, alpha=alpha),
     )
 
 
@@ -125,7 +131,7 @@ def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[PyTree, _A
         step = 1 / (momentum.caution * L)
         new = h.prox(momentum.point - step * gradient, step)
         # For convex f this bounds the distance from 0 to the subdifferential at the new point.
-        return new, extrapolate(new, x, momentum), norm(new - momentum.point) / step
+        return new, extrapolate(f, new, x, momentum), norm(new - momentum.point) / step
 
     return at_rest(guess), advance
 

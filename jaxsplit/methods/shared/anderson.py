@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, norm, real_scalar
 from jaxsplit.operators.dense import contract
 
@@ -57,7 +58,7 @@ def accelerate(memory: Anderson, mapped: Array) -> Anderson:
     # Where T only translates, as for an infeasible problem, the fit asks for an endless jump.
     proposal = jnp.where(norm(jump) <= 1e4 * norm(residual), image - jump, image)
 
-    point, seen = lax.cond(
+    point, seen = control.cond(
         rejected, lambda: (memory.image, jnp.int32(0)), lambda: (proposal, seen + 1)
     )
     point = point.reshape(mapped.shape)

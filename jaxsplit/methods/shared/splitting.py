@@ -10,6 +10,7 @@ from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import Given, Node, parameter
 from jaxsplit.functions import traits
 from jaxsplit.methods.shared.method import Method
+from jaxsplit.operators.base import multiple_of_identity
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
@@ -63,9 +64,9 @@ class Splitting(Method[P, M, S]):
         bounds = [b.h.lipschitz(b.point) / b.K.squared_norm_bound(b.point) for b in smooth]
         L = positive_or(jnp.max(jnp.stack(bounds)), natural) if bounds else natural
         if parts[0].h.smooth and parts[0].h.convex:  # then a mildly concave g needs less
-            concavity = traits.concavity(parts[-1].h)
+            concavity = jnp.max(traits.concavity(parts[-1].h))
             rho = jnp.clip(2 * concavity, jnp.clip(40 * concavity, L / 8, L / 2), 2 * L)
-            if blocks.multiple_of_identity(parts[0].K) is not None:
+            if multiple_of_identity(parts[0].K) is not None:
                 return rho
             return jnp.maximum(
                 rho, positive_or(4 * concavity, 0)

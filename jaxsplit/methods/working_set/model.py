@@ -54,7 +54,6 @@ class Model(NamedTuple):
         """The kink or bound that each entry meets first on its way."""
         lower, upper = self.g.bounds()
         bound = jnp.where(way > 0, upper, lower)
-        towards_zero = jnp.where(way > 0, (z < 0) & (upper >= 0), (z > 0) & (lower <= 0))
-        return jnp.where(towards_zero & ~self.g.is_free(jnp.zeros_like(z)), 0, bound).astype(
-            z.dtype
-        )
+        kink = jnp.zeros_like(z) + self.g.kink()
+        ahead = jnp.where(way > 0, (z < kink) & (upper >= kink), (z > kink) & (lower <= kink))
+        return jnp.where(ahead & ~self.g.is_free(kink), kink, bound).astype(z.dtype)

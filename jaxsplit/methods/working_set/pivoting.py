@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import backend
+from jaxsplit.core import backend, control
 from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
 from jaxsplit.functions import traits
@@ -52,7 +52,7 @@ def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
         )
 
     end = jnp.max(jnp.where(members, jnp.arange(1, len(matrix) + 1), 0))
-    return jnp.where(both, -lax.fori_loop(0, end, sweep, matrix), 0)
+    return jnp.where(both, -control.times(end, sweep, matrix), 0)
 
 
 def solve(model: Model) -> tuple[Array, Array]:

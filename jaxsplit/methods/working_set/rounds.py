@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxsplit.core import control
 from jaxsplit.core.control import in_any_lane, run_if, unless_mapped
 from jaxsplit.core.numerics import reduce_together
 from jaxsplit.functions.penalties import Penalty
@@ -28,7 +29,7 @@ class Result(NamedTuple):
 
 def _alone(model: Model, stalled: Array, tol: Array) -> Result:
     suits, engines = zip(*_engines(model, stalled, tol, lanes=False), strict=True)
-    return lax.switch(jnp.argmax(jnp.stack(suits)), engines)
+    return control.switch(jnp.argmax(jnp.stack(suits)), engines)
 
 
 def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:

@@ -1,0 +1,71 @@
+"""The top of a path."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core import control, implicit
+from jaxsplit.core.control import select
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.numerics import divide, epsilon, inner, positive_or, real_scalar
+from jaxsplit.drivers import harness, programs
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.smooth import on_matrix
+from jaxsplit.problems.composite import Composite
+
+
+def max_weight(problem: Composite) -> Array:
+    """The smallest weight of g at which the solution is zero: max|∇f(0)| for L1.
+
+    For a nonconvex g it is the smallest at which no single entry gains by leaving zero.
+
+    >>> round(float(js.max_weight(lasso)), 4)
+    4.0
+    """
+    if not (isinstance(problem, Composite) and problem.has_gradient):
+        raise TypeError("max_weight needs Composite(f, g) with a smooth f and no K")
+    return programs.call(_max_weight, harness.checked_inputs(problem, None, None, None)[0])
+
+
+def _max_weight(problem: Composite) -> Array:
+    problem, _, point = harness.prepared(problem, None, None)
+    zero = jnp.zeros_like(point.x)
+    params = problem.g, problem.f.gradient(zero), _step(problem.f, problem.g, zero)
+    g, gradient, step = lax.stop_gradient(params)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
+        is_zero = jnp.all(traits.with_weight(g, middle).prox(-step * gradient, step) == 0)
+        return select(is_zero, (low, middle), (middle, high))
+
+    bracket = real_scalar(1e-30, zero), real_scalar(1e30, zero)
+    weight = control.times(64, halve, bracket)[1]
+    found = jnp.where(weight < bracket[1], weight, jnp.nan)
+    return implicit.root(_break_even, params, jnp.where(jnp.any(gradient != 0), found, 0))
+
+
+def _step(f: Function, g: Function, zero: Array) -> Array:
+    """The step with which a prox finds the best move from zero. A convex g takes any."""
+    if g.convex:
+        return real_scalar(1, zero)
+    if isinstance(g, Separable) and on_matrix(f) and (squares := f.A.gram_diagonal()) is not None:
+        return 1 / positive_or(squares * jnp.mean(f.loss_curvature_bound()), 1)
+    return 1 / positive_or(f.lipschitz(zero), 1)
+
+
+def _break_even(_: PyTree, found: Array) -> implicit.Equations:
+    """Just below the weight a move from zero gains, and the weight keeps that gain the same."""
+    below = found * epsilon(found) ** 0.5
+
+    def change(params: tuple[Function, Array, Array], weight: Array) -> Array:
+        g, gradient, step = params
+        g = traits.with_weight(g, weight - below)
+        move = g.prox(-step * gradient, step)
+        return inner(move, move / (2 * step) + gradient) + g(move)
+
+    def invert(slope: implicit.Map, rhs: Array) -> tuple[Array, Array]:
+        return divide(rhs, slope(jnp.ones_like(rhs))), jnp.isfinite(found)
+
+    return implicit.Equations(change, invert)
