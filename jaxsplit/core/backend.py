@@ -23,6 +23,9 @@ ROWS_AT_ONCE = 8
 # On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
 SWEPT_UP_TO = 64
 
+# Blocks of a band up to this side are written out entry by entry, which compiles to a plain loop.
+UNROLLED_UP_TO = 4
+
 # Beyond this many constraints, passes over them are what a step costs: a check takes several
 # steps' time, and Anderson's memory costs more than it saves.
 MEMORY_BOUND_SIZE = 1 << 16

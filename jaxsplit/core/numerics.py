@@ -60,6 +60,15 @@ def reduce_together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ())
     return lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
 
 
+def short_sum(terms: Array) -> Array:
+    """Over axis 0. Written out, a short sum fuses with its neighbours, unlike a reduction."""
+    return sum(terms[1:], terms[0]) if len(terms) <= 4 else jnp.sum(terms, axis=0)
+
+
+def mean_where(values: Array, where: Array) -> Array:
+    return divide(jnp.sum(jnp.where(where, values, 0)), jnp.sum(where, dtype=values.dtype))
+
+
 def sqrt(x: Array) -> Array:
     """The square root, with value and derivative 0 where x ≤ 0."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))

@@ -23,6 +23,9 @@ Map: TypeAlias = Callable[[PyTree], PyTree]
 _Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a product, steps
 
 
+_MAX_REFINEMENTS = 100
+
+
 class Outcome(NamedTuple):
     x: PyTree
     residual: Array  # ‖rhs − apply(x)‖ / ‖rhs‖, computed afresh
@@ -100,11 +103,43 @@ def cgls(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
     return _on_unit_rhs(iterate, apply, rhs)
 
 
+def refinement(apply: Map, rhs: PyTree, tolerance: float, precondition: Map) -> Outcome:
+    """Iterative refinement with a nearly exact inverse, each step of the best length."""
+
+    def unfinished(carry: _Carry) -> Array:
+        _, r, _, before, steps = carry
+        return (
+            (inner(r, r) > (tolerance / 100) ** 2)
+            & (inner(r, r) < 0.98 * before)
+            & (steps < _MAX_REFINEMENTS)
+        )
+
+    def advance(carry: _Carry) -> _Carry:
+        x, r, _, _, steps = carry
+        way = precondition(r)
+        image = apply(way)
+        length = divide(inner(image, r), inner(image, image))
+        return (
+            add_scaled(x, length, way),
+            add_scaled(r, -length, image),
+            None,
+            inner(r, r),
+            steps + 1,
+        )
+
+    def iterate(r: PyTree) -> tuple[PyTree, Array]:
+        start = scale(0, r), r, None, inner(r, r), jnp.int32(0)
+        x, *_, steps = repeat(advance, start, while_=unfinished, at_least_once=True)
+        return x, steps
+
+    return _on_unit_rhs(iterate, apply, rhs)
+
+
 def for_derivative(
-    solve: Callable[..., Outcome], apply: Map, rhs: PyTree, *more: Map
+    solve: Callable[..., Outcome], apply: Map, rhs: PyTree, **more: Map
 ) -> tuple[PyTree, Array]:
-    """Run `cg` or `cgls` to the accuracy of a gradient; also say whether it got there."""
+    """Run one of these to the accuracy of a gradient; also say whether it got there."""
     single = is_single(jax.tree.leaves(rhs)[0])
     aim, enough = (2e-6, 2e-3) if single else (1e-9, 1e-6)
-    outcome = solve(apply, rhs, aim, *more)
+    outcome = solve(apply, rhs, aim, **more)
     return outcome.x, outcome.residual <= enough

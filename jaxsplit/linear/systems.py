@@ -128,7 +128,7 @@ def _equations(params: tuple[_Iterative, Array, Numeric], _: Array) -> implicit.
     precondition = params[0].precondition(params[2])
     return implicit.Equations(
         lambda p, x: p[0].apply(x, p[2]) - p[1],
-        lambda apply, rhs: krylov.for_derivative(krylov.cg, apply, rhs, precondition),
+        lambda apply, rhs: krylov.for_derivative(krylov.cg, apply, rhs, precondition=precondition),
     )
 
 

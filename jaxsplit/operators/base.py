@@ -278,6 +278,10 @@ class Adjoint(Operator):
     def diagonal(self) -> Numeric | None:
         return _unless_none(jnp.conj, self.operator.diagonal())
 
+    def to_matrix(self, like: Array) -> Array:
+        source = jnp.zeros_like(like, shape=output_shape(self, like.shape))
+        return self.operator.to_matrix(source).T.conj()
+
 
 class Gram(Operator):
     """AᴴA, keeping what is known about A."""

@@ -1,5 +1,8 @@
 """Operators that act on each entry alone."""
 
+import itertools
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +54,31 @@ class Reshape(Operator):
 
     def gram_spectrum(self, basis: Basis) -> Numeric:
         return 1.0
+
+
+class Slice(Operator):
+    """Consecutive entries of a vector, in a shape of their own."""
+
+    start: int = static()
+    shape: Shape = static()
+    size: int = static()
+
+    in_shape = property(lambda self: (self.size,))
+    out_shape = property(lambda self: self.shape)
+
+    def _forward(self, x: Array) -> Array:
+        return x[self.start : self.start + size_of(self.shape)].reshape(self.shape)
+
+    def _backward(self, y: Array) -> Array:
+        return jnp.pad(y.ravel(), (self.start, self.size - self.start - y.size))
+
+
+def selections(shapes: Sequence[Shape]) -> list[Operator]:
+    """The operators that take arrays of these shapes from the vector that joins them."""
+    if len(shapes) == 1 and len(shapes[0]) == 1:
+        return [Identity(shapes[0])]
+    ends = list(itertools.accumulate(map(size_of, shapes), initial=0))
+    return [Slice(start, shape, ends[-1]) for start, shape in zip(ends, shapes, strict=False)]
 
 
 class Diagonal(Operator):

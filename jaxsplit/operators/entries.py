@@ -21,8 +21,9 @@ from jaxsplit.operators.base import (
 )
 from jaxsplit.operators.build import Stack, split_flat
 from jaxsplit.operators.dense import Dense
-from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape
+from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.eigenvalues import probe
+from jaxsplit.operators.imaging import FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 
 _WRITTEN_OUT_UP_TO = 1 << 16  # entries of an operator that is known only by its products
@@ -48,7 +49,7 @@ def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
 
     image = jnp.zeros(output_shape(A, like.shape), like.dtype)
     match A:
-        case Identity() | Reshape():
+        case Identity() | Reshape() | Slice():
             return A
         case Diagonal():
             return A.replace(entries=of(A.entries))
@@ -65,6 +66,8 @@ def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
             return A.replace(left=of_part(A.left, between), right=of_part(A.right))
         case Adjoint():
             return A.replace(operator=of_part(A.operator, image))
+        case FiniteDifference():
+            return _Uniform(of(2.0**A.order), like.shape, image.shape)
     if is_uniform(A):
         return _Uniform(of(jnp.sqrt(A.squared_norm_bound(like))), like.shape, image.shape)
     if like.size * image.size <= _WRITTEN_OUT_UP_TO:

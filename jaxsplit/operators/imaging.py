@@ -1,10 +1,12 @@
 """Operators on grids, each diagonal or nearly so in a Fourier or cosine basis."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.inputs import Numeric, Requirement, Shape, as_shape
+from jaxsplit.core.inputs import Numeric, Requirement, Shape, as_shape, check_count
 from jaxsplit.core.pytree import Changes, Given, data, parameter, static
 from jaxsplit.operators.base import Basis, Operator
 
@@ -30,15 +32,17 @@ class OnGrid(Operator):
 class FiniteDifference(OnGrid):
     """Forward differences along `axes` (default all), stacked on a new axis 0.
 
-    The last difference along an axis wraps around if `periodic`, and is zero otherwise.
+    A difference that would reach past the end wraps around if `periodic`, and is zero otherwise.
     """
 
     shape: Given[Shape] = static()
     axes: Given[tuple[int, ...]] = static(default=None)
     periodic: bool = static(default=False)
+    order: int = static(default=1)
 
     def check(self) -> Changes:
         shape = as_shape(self.shape, "FiniteDifference: shape")
+        check_count(self.order, "FiniteDifference: order", 1)
         rank = len(shape)
         axes = range(rank) if self.axes is None else np.atleast_1d(self.axes).tolist()
         if not axes or not all(isinstance(axis, int) and -rank <= axis < rank for axis in axes):
@@ -49,33 +53,40 @@ class FiniteDifference(OnGrid):
     out_shape = property(lambda self: (len(self.axes), *self.shape))
 
     def _forward(self, x: Array) -> Array:
-        return jnp.stack([self._ended(jnp.roll(x, -1, axis) - x, axis) for axis in self.axes])
+        return jnp.stack([self._ended(self._repeated(x, -1, axis), axis) for axis in self.axes])
 
     def _backward(self, y: Array) -> Array:
         parts = [(self._ended(y[index], axis), axis) for index, axis in enumerate(self.axes)]
-        first, *others = (jnp.roll(part, 1, axis) - part for part, axis in parts)
+        first, *others = (self._repeated(part, 1, axis) for part, axis in parts)
         return sum(others, first)
+
+    def _repeated(self, x: Array, shift: int, axis: int) -> Array:
+        for _ in range(self.order):
+            x = jnp.roll(x, shift, axis) - x
+        return x
 
     def _ended(self, differences: Array, axis: int) -> Array:
         if self.periodic:
             return differences
         position = lax.broadcasted_iota(jnp.int32, self.shape, axis)
-        return jnp.where(position == self.shape[axis] - 1, 0, differences)
+        return jnp.where(position >= self.shape[axis] - self.order, 0, differences)
 
     def gram_spectrum(self, basis: Basis) -> Array | None:
-        if basis not in (Basis.FOURIER if self.periodic else Basis.COSINE, Basis.NEARLY_FOURIER):
+        exact = Basis.FOURIER if self.periodic else Basis.COSINE if self.order == 1 else None
+        if basis not in (exact, Basis.NEARLY_FOURIER):
             return None
         turn = np.pi / 2 if basis is Basis.COSINE else np.pi
         # Weakly typed, so that it takes the precision of whatever it meets.
         positions = [1.0 * lax.broadcasted_iota(jnp.int32, self.shape, a) for a in self.axes]
         first, *others = (
-            4 * jnp.sin(turn * position / self.shape[axis]) ** 2
+            (4 * jnp.sin(turn * position / self.shape[axis]) ** 2) ** self.order
             for position, axis in zip(positions, self.axes, strict=True)
         )
         return sum(others, first)
 
     def gram_diagonal(self) -> float:
-        return 2.0 * len(self.axes)  # but for the ends, which matter little to a preconditioner
+        # But for the ends, which matter little to a preconditioner.
+        return float(math.comb(2 * self.order, self.order) * len(self.axes))
 
 
 class _Circulant(OnGrid):

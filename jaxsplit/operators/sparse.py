@@ -43,6 +43,11 @@ class Sparse(Matrix):
         total = jnp.zeros(self.shape[0], self.A.dtype).at[self.rows].add(on_diagonal)
         return None if self.trailing else total
 
+    def to_matrix(self, like: Array) -> Array:
+        if self.trailing:
+            return super().to_matrix(like)
+        return jnp.zeros(self.shape, self.A.dtype).at[self.rows, self.cols].add(self.A)
+
     def _room(self, width: int) -> int:
         """Entries for 1.5 times as many average columns, and for one full column."""
         return 3 * width * len(self.A) // (2 * self.shape[1]) + self.shape[0]

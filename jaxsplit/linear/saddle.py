@@ -1,0 +1,119 @@
+"""Newton's equations for a smooth function plus weighted rows, eliminated in one of three ways.
+
+    (H + shift·I) dx + KᵀW t = a
+    K dx − t = b
+
+Rows that are nearly equalities have huge weights, so a solution needs refining.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxsplit.core.control import repeat
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import add_scaled, divide, inner, max_abs, real_scalar
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.dense import contract
+
+Pair: TypeAlias = tuple[Array, Array]
+Solve: TypeAlias = Callable[[Array, Array], Pair]  # (a, b) -> (dx, t)
+Map: TypeAlias = Callable[[Array], Array]
+
+
+class Equations(NamedTuple):
+    hessian: Map  # with the shift
+    K: Operator
+    weights: Array
+
+    def apply(self, dx: Array, t: Array) -> Pair:
+        return self.hessian(dx) + self.K.adjoint(self.weights * t), self.K(dx) - t
+
+    def normal(self, dx: Array) -> Array:
+        return self.hessian(dx) + self.K.adjoint(self.weights * self.K(dx))
+
+    def by_columns(self, invert: Map) -> Solve:
+        """Given the inverse of `normal`."""
+
+        def solve(a: Array, b: Array) -> Pair:
+            dx = invert(a + self.K.adjoint(self.weights * b))
+            return dx, self.K(dx) - b
+
+        return solve
+
+    def by_rows(
+        self, diagonal: Array, rows: Array, weights: Array, which: np.ndarray, lift: Numeric
+    ) -> Solve:
+        """Where `normal` is diagonal + rowsᵀ·weights·rows. K's rows `which` come first."""
+        roots, count = jnp.sqrt(weights), len(which)
+        scaled = roots[:, None] * rows
+        gram = contract(scaled / diagonal[None], scaled, (1, 1))
+        invert = cholesky(gram + jnp.eye(len(rows), dtype=rows.dtype), lift)
+
+        def solve(a: Array, b: Array) -> Pair:
+            a = a + self.K.adjoint((self.weights * b).at[which].set(0))
+            own = jnp.pad(b[which], (0, len(rows) - count))
+            response = invert(contract(scaled, a / diagonal) - roots * own)
+            dx = (a - contract(response, scaled, (0, 0))) / diagonal
+            t = self.K(dx) - b
+            # Where the weight is large, the difference above has lost its digits.
+            exact = jnp.where(roots[:count] > 0, divide(response, roots)[:count], t[which])
+            return dx, t.at[which].set(exact)
+
+        return solve
+
+    def refined(self, solve: Solve, a: Array, b: Array, enough: Array) -> Pair:
+        """The solution, to a misfit of `enough` in a. Derivatives never pass through `solve`."""
+        fixed = lax.stop_gradient(self.weights)
+
+        def symmetric(z: Pair) -> Pair:
+            first, second = self.apply(*z)
+            return first, self.weights * second
+
+        def invert(_: object, rhs: Pair) -> Pair:
+            return _refine(self, solve, rhs[0], divide(rhs[1], fixed), enough)
+
+        return lax.custom_linear_solve(symmetric, (a, self.weights * b), invert, symmetric=True)
+
+
+_MAX_REFINEMENTS = 12
+
+
+class _Carry(NamedTuple):
+    z: Pair
+    residual: Pair
+    way: Pair
+    product: Array
+    passes: Array
+
+
+def _refine(equations: Equations, solve: Solve, a: Array, b: Array, enough: Array) -> Pair:
+    """A plain solve, then conjugate gradients on what it leaves of the first equation."""
+
+    def improve(c: _Carry) -> _Carry:
+        change = solve(*c.residual)
+        product = inner(c.residual[0], change[0])
+        way = add_scaled(change, jnp.where(c.passes > 1, divide(product, c.product), 0), c.way)
+        bend, pull = equations.hessian(way[0]), equations.weights * way[1]
+        curvature = inner(way[0], bend) + inner(way[1], pull)
+        length = jnp.where(c.passes > 0, jnp.maximum(divide(product, curvature), 0), 1)
+        residual = c.residual[0] - length * (bend + equations.K.adjoint(pull)), jnp.zeros_like(b)
+        return _Carry(add_scaled(c.z, length, way), residual, way, product, c.passes + 1)
+
+    def worthwhile(c: _Carry) -> Array:
+        return (max_abs(c.residual[0]) > enough) & (c.passes <= _MAX_REFINEMENTS)
+
+    zero = jnp.zeros_like(a), jnp.zeros_like(b)
+    start = _Carry(zero, (a, b), zero, real_scalar(1, a), jnp.int32(0))
+    return repeat(improve, start, while_=worthwhile, at_least_once=True).z
+
+
+def cholesky(matrix: Array, lift: Numeric) -> Map:
+    """The inverse of a matrix whose diagonal is raised by the share `lift`; NaN if not definite."""
+    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + lift) * matrix, matrix)
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lambda rhs: cho_solve((lower, True), rhs)
