@@ -62,6 +62,10 @@ class Plus(Function):
         return traits.violation(self.h, x, pull + self.extra.gradient(x), scale)
 
 
+def summands(h: Function) -> list[Function]:
+    return [*summands(h.h), *summands(h.extra)] if isinstance(h, Plus) else [h]
+
+
 def plus(h: Function, extra: Function | None) -> Function:
     return h if extra is None else Plus(h, extra)
 

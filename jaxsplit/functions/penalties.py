@@ -11,6 +11,7 @@ from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, above
 from jaxsplit.core.numerics import direction, divide, sqrt
 from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.traits import Piece
 
 
 def soft(a: Array, threshold: Numeric) -> Array:
@@ -85,6 +86,9 @@ class L1(Penalty):
     def in_units(self, unit: Array) -> Self:
         return self.replace(weight=self.weight * unit)
 
+    def pieces(self) -> list[Piece]:
+        return [Piece(-self.weight, self.weight)]
+
 
 class ElasticNet(Penalty):
     """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1."""
@@ -97,6 +101,9 @@ class ElasticNet(Penalty):
 
     def shrink(self, a: Array, step: Numeric) -> Array:
         return soft(a, step * self.l1) / (1 + step * self.l2)
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(-self.l1, self.l1), Piece.bowl(self.l2)]
 
     def strong_convexity(self, x: Array) -> Numeric:
         return jnp.min(self.l2)

@@ -12,7 +12,7 @@ from jaxsplit.core.numerics import positive_or, squared_abs
 from jaxsplit.core.pytree import Given, converted, data, parameter
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
-from jaxsplit.functions.traits import QuadraticForm
+from jaxsplit.functions.traits import Piece, QuadraticForm
 from jaxsplit.operators.diagonal import Diagonal
 
 
@@ -139,6 +139,9 @@ class Zero(Separable):
     def in_units(self, unit: Array) -> Self:
         return self
 
+    def pieces(self) -> list[Piece]:
+        return []
+
 
 class SquaredDistance(Separable):
     """weight/2 · ‖x − center‖². The weight may be an array, with zeros for missing entries."""
@@ -171,6 +174,9 @@ class SquaredDistance(Separable):
 
     def in_units(self, unit: Array) -> Self:
         return self.replace(center=self.center / unit, weight=self.weight * unit**2)
+
+    def pieces(self) -> list[Piece]:
+        return [Piece.bowl(self.weight, self.center)]
 
 
 def _as_separable(value: Input, name: str) -> Function:
@@ -207,6 +213,24 @@ class _Restriction(Separable):
         if isinstance(h, _Restriction):
             return jnp.maximum(lower, h.bounds()[0]), jnp.minimum(upper, h.bounds()[1])
         return lower, upper
+
+    def pieces(self) -> list[Piece] | None:
+        h, lower, upper = self._parts()
+        if (inside := traits.pieces(h)) is None:
+            return None
+        # Equal bounds leave no interior, so they are one equation.
+        equal, has_upper, has_lower = lower == upper, upper < jnp.inf, lower > -jnp.inf
+        above = Piece(
+            jnp.where(equal, -jnp.inf, 0),
+            jnp.where(has_upper, jnp.inf, 0),
+            jnp.where(has_upper, upper, 0),
+        )
+        below = Piece(
+            jnp.where(has_lower & (lower != upper), -jnp.inf, 0),
+            0.0,
+            jnp.where(has_lower, lower, 0),
+        )
+        return [*inside, above, below]
 
     def kink(self) -> Numeric:
         return self._parts()[0].kink()

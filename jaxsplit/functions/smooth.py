@@ -48,6 +48,7 @@ class LinearModel(Function):
     known: Summary | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     smooth = bounded_curvature = True
+    has_separable_loss = True
 
     def loss(self, z: Array) -> Array:
         raise NotImplementedError

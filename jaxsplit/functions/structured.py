@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape
 from jaxsplit.core.modes import own_modes
-from jaxsplit.core.numerics import divide, epsilon, norm, sqrt, squared_abs
+from jaxsplit.core.numerics import divide, epsilon, norm, short_sum, sqrt, squared_abs
 from jaxsplit.core.pytree import Given, converted, parameter, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
@@ -34,8 +34,7 @@ class GroupL1(Function):
         if not -x.ndim <= self.axis < x.ndim:
             raise ValueError(f"GroupL1: axis {self.axis} does not exist in shape {x.shape}")
         squares = jnp.moveaxis(squared_abs(x), self.axis, 0)
-        # Written out, a short sum fuses with its neighbours, which a reduction does not.
-        total = sum(squares[1:], squares[0]) if len(squares) <= 4 else jnp.sum(squares, axis=0)
+        total = short_sum(squares)
         if jnp.shape(self.weight) not in ((), total.shape):
             raise ValueError(f"GroupL1: weight must be one number or have shape {total.shape}")
         return total

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
@@ -133,6 +134,31 @@ def concavity(h: "Function") -> Numeric:
 def has_bounded_curvature(h: "Function") -> bool:
     """Whether `h.lipschitz` holds everywhere, and not only near its argument."""
     return getattr(h, "bounded_curvature", False)
+
+
+def is_quadratic(h: "Function") -> bool:
+    return jax.eval_shape(lambda: None if quadratic(h) is None else True) is not None
+
+
+class Piece(NamedTuple):
+    """t ↦ sup over lower ≤ u ≤ upper of u·(t − center) − softness·u²/2, entry by entry."""
+
+    lower: Numeric
+    upper: Numeric
+    center: Numeric = 0.0
+    softness: Numeric = 0.0
+
+    @classmethod
+    def bowl(cls, weight: Numeric, center: Numeric = 0.0, reach: Numeric = np.inf) -> "Piece":
+        """weight/2·(t − center)², and linear beyond `reach` from the centre."""
+        slope = jnp.where(weight > 0, reach if reach is np.inf else weight * reach, 0)
+        return cls(-slope, slope, center, divide(1, weight))
+
+
+@trait
+def pieces(h: "Function") -> list[Piece] | None:
+    """The pieces that add up to a convex, separable h, up to a constant; None if there are none."""
+    return None
 
 
 # Optimality

@@ -1,5 +1,6 @@
 """A function of a variable that is counted in other units, or from another origin."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.traits import Piece
 
 
 def transformed(
@@ -106,25 +108,44 @@ class _Entrywise(Transformed, Separable):
     def slopes(self, x: Array) -> tuple[Array, Array]:
         left, right = self.h.slopes(self.inside(x))
         gain = self.factor * self.unit
-        return tuple(
-            jnp.where(jnp.isinf(s), s, gain * jnp.where(jnp.isinf(s), 0, s)) for s in (left, right)
-        )  # type: ignore[return-value]
+        return _times(gain, left), _times(gain, right)
 
     def curvature(self, x: Array) -> Array:
         return self._step(1.0) * self.h.curvature(self.inside(x))
+
+    def pieces(self) -> list[Piece] | None:
+        if (found := traits.pieces(self.h)) is None:
+            return None
+        gain = self.factor * self.unit
+        return [
+            Piece(
+                _times(gain, lower),
+                _times(gain, upper),
+                self.outside(center),
+                softness / self._step(1.0),
+            )
+            for lower, upper, center, softness in found
+        ]
 
     def kink(self) -> Numeric:
         return self.outside(self.h.kink())
 
     def bounds(self) -> tuple[Numeric, Numeric]:
         lower, upper = self.h.bounds()
-        return tuple(
-            jnp.where(jnp.isinf(b), b, self.outside(jnp.where(jnp.isinf(b), 0, b)))
-            for b in (lower, upper)
-        )  # type: ignore[return-value]
+        return _if_finite(self.outside, lower), _if_finite(self.outside, upper)
 
     def strong_convexity(self, x: Array) -> Numeric:
         return jnp.min(self._step(1.0)) * traits.strong_convexity(self.h, self.inside(x))
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(h=self.h.heavier(factor))
+
+
+def _if_finite(fn: Callable[[Array], Array], values: Numeric) -> Array:
+    """Infinite values stay as they are, and out of derivatives."""
+    infinite = jnp.isinf(values)
+    return jnp.where(infinite, values, fn(jnp.where(infinite, 0, values)))
+
+
+def _times(factor: Numeric, values: Numeric) -> Array:
+    return _if_finite(lambda finite: factor * finite, values)

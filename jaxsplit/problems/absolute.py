@@ -13,9 +13,9 @@ from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.diagonal import Identity
-from jaxsplit.problems.base import Shapes, TwoFunctions
+from jaxsplit.problems.base import TwoFunctions
 from jaxsplit.problems.equality import EqualityConstrained
-from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
 from jaxsplit.problems.units import Block, Units
 
 

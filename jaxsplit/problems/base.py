@@ -1,6 +1,7 @@
 """What all models share. In each the Lagrangian adds ⟨dual, left side − right side⟩."""
 
-from typing import TYPE_CHECKING, NamedTuple, Self
+import dataclasses
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +13,13 @@ from jaxsplit.core.numerics import norm
 from jaxsplit.core.pytree import Changes, Given, Node, converted, map_nodes
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
+from jaxsplit.linear.banded import Ordering
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator, multiple_of_identity
 from jaxsplit.problems import derivative, optimality
 from jaxsplit.problems.optimality import Balance, Judge
-from jaxsplit.problems.starting import dtype_of, start_part
+from jaxsplit.problems.piecewise import LinearParts, Piecewise
+from jaxsplit.problems.starting import Shapes, dtype_of, start_part
 from jaxsplit.problems.state import Point, Start, State
 from jaxsplit.problems.units import Block, Units, natural_rho
 
@@ -24,16 +27,11 @@ if TYPE_CHECKING:
     from jaxsplit.problems.two_block import TwoBlock
 
 
-class Shapes(NamedTuple):
-    x: Shape
-    y: Shape | None  # None where there is one block
-    dual: Shape
-
-
 class Problem(Node):
     """A sum of functions of one or two blocks of variables, joined by a constraint."""
 
     f: Given[Function] = converted(as_function)
+    ordering: Ordering | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
         """The variables' shapes, given x's if it is known; None if nothing tells."""
@@ -112,6 +110,14 @@ class Problem(Node):
     def split_objective(self, x: Array, y: Array) -> Array:
         """The objective with each block as it stands, whether or not they meet the constraint."""
         return self.objective(x, y)
+
+    def linear_parts(self) -> LinearParts | None:
+        """None unless the objective is a sum over the blocks, and the constraint is linear."""
+        return None
+
+    def piecewise(self, x_shape: Shape) -> Piecewise | None:
+        shapes = self.shapes(x_shape)
+        return None if shapes is None else Piecewise.of(self, shapes)
 
     def in_units(self, units: Units) -> Self:
         """The same problem, with its variables and rows counted in `units`."""

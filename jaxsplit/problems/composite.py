@@ -17,9 +17,10 @@ from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import Stack, as_operator
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.problems import derivative, optimality
-from jaxsplit.problems.base import Shapes, TwoFunctions, constraint_in_units
+from jaxsplit.problems.base import TwoFunctions, constraint_in_units
 from jaxsplit.problems.optimality import Judge
-from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.piecewise import LinearParts
+from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
 from jaxsplit.problems.state import Evaluated, Point, State
 from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.problems.units import Block, Units
@@ -116,6 +117,10 @@ class Composite(TwoFunctions):
 
     def split_objective(self, x: Array, y: Array) -> Array:
         return self.f(x) + self.g(y)
+
+    def linear_parts(self) -> LinearParts:
+        split = self.split()
+        return LinearParts([(self.f, split.A), (self.g, split.B)], 0.0, is_plain=True)
 
     def in_units(self, units: Units) -> Self:
         x, y = units.blocks

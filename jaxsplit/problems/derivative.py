@@ -20,6 +20,7 @@ from jaxsplit.linear import krylov
 from jaxsplit.linear.equilibration import geometric_mean, power_of_two
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, worth_gathering
+from jaxsplit.problems import active_set, newton
 from jaxsplit.problems.state import Point, State
 from jaxsplit.problems.units import Units, gain
 
@@ -29,7 +30,10 @@ if TYPE_CHECKING:
 
 def saddle_point(problem: "Problem", solution: Point, trusted: Trust) -> Point:
     """`solution`, made differentiable in the problem's leaves."""
-    return implicit.root(_kkt_equations, problem, solution, trusted)
+    form = problem.piecewise(solution[0].shape)
+    if form is None or not newton.is_affordable(form):
+        return implicit.root(_kkt_equations, problem, solution, trusted)
+    return implicit.undefined_unless(trusted, problem, active_set.differentiable(form, solution))
 
 
 def _kkt_equations(problem: "Problem", solution: Point) -> implicit.Equations:
@@ -92,7 +96,9 @@ def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
             vectors = g.curvature(x), free, diagonal, on_free
             dz, ok = _solve_on_columns(f.A, f.loss_curvature(f.A(x)), vectors)
         else:
-            dz, ok = krylov.for_derivative(krylov.cg, apply, on_free, lambda r: r / diagonal)
+            dz, ok = krylov.for_derivative(
+                krylov.cg, apply, on_free, precondition=lambda r: r / diagonal
+            )
         return jnp.where(free, dz, rhs), ok
 
     return implicit.Equations(residual, invert)
@@ -106,7 +112,7 @@ def _solve_masked(
     def apply(v: Array) -> Array:
         return jnp.where(free, A.adjoint(loss_curvature * A(v)) + curvature * v, 0)
 
-    return krylov.for_derivative(krylov.cg, apply, rhs, lambda r: r / diagonal)
+    return krylov.for_derivative(krylov.cg, apply, rhs, precondition=lambda r: r / diagonal)
 
 
 def _solve_gathered(

@@ -10,8 +10,9 @@ from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions import traits
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import as_operator, fit_target
-from jaxsplit.problems.base import Problem, Shapes, constraint_in_units
-from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.base import Problem, constraint_in_units
+from jaxsplit.problems.piecewise import LinearParts
+from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
 from jaxsplit.problems.units import Block, Units
 
 
@@ -34,6 +35,9 @@ class EqualityConstrained(Problem):
         x = self.A.in_shape or jnp.shape(self.b) or argument_shape(self.f) or x_shape or ()
         check_fit(self.f, x, "f", "A")
         return Shapes(x, None, output_shape(self.A, x))
+
+    def linear_parts(self) -> LinearParts:
+        return LinearParts([(self.f, self.A)], self.b)
 
     def in_units(self, units: Units) -> Self:
         (x, *_), rows = units

@@ -12,12 +12,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import divide, epsilon, is_single, positive_or, reduce_together
+from jaxsplit.core.numerics import (
+    divide,
+    epsilon,
+    is_single,
+    positive_or,
+    real_scalar,
+    reduce_together,
+    sqrt,
+)
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.problems.state import State
-from jaxsplit.problems.units import Block, Scales, scales
+from jaxsplit.problems.units import Block, Scales, Units, scales
 
 
 class Verdict(NamedTuple):
@@ -90,7 +98,7 @@ def kkt_judge(balance: Callable[[State], Balance], start: State) -> Judge:
             _gap(now, sizes, misfit, errors),
         ]
         verdicts += map(_relative, errors, sizes.gradients, sizes.gradient_gross)
-        idle = _without_multiplier(now, sizes, misfit)
+        idle = _without_multiplier(now, sizes, misfit, found.units, constants)
         return Verdict(*(jnp.minimum(_largest(each), idle) for each in zip(*verdicts, strict=True)))
 
     return judge
@@ -129,6 +137,9 @@ def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> 
         jnp.minimum(farthest, extent),
         positive_or(jnp.max(target * per_row), extent),
     )
+
+    any_flat = _largest(curvatures[i] == 0 for i in leading)
+    curved_span = jnp.maximum(curved_span, jnp.where(any_flat, floor * flat_span, 0))
 
     def within(local: Array, typical: Array, h: Function) -> Array:
         return traits.pooled(h, jnp.clip(local, floor * typical, typical))
@@ -181,18 +192,21 @@ def _gap(now: Balance, sizes: _Sizes, misfit: Array, errors: Sequence[Array]) ->
     """What all the errors together cost the objective, to first order."""
     dual = jnp.abs(now.dual)
     cost, gross = jnp.sum(dual * misfit), jnp.sum(dual * sizes.row_gross)
-    work = jnp.sum(dual * sizes.rows)
+    on_rows, on_blocks = jnp.sum(dual * sizes.rows), real_scalar(0, cost)
     each = zip(now.blocks, errors, sizes.spans, sizes.flat, sizes.gradient_gross, strict=True)
     for block, error, span, flat, gradient in each:
         lever = jnp.where(flat, jnp.minimum(jnp.abs(block.point), span), 0)
         cost, gross = cost + jnp.sum(lever * error), gross + jnp.sum(lever * gradient)
-        work += jnp.sum(span * jnp.abs(block.pull))
-    # An objective may hold a large constant, and may vanish.
-    size = jnp.fmin(jnp.abs(now.objective), work) + epsilon(cost) ** 0.4 * work
+        on_blocks += jnp.sum(span * jnp.abs(block.pull))
+    # An objective may hold a large constant, and may vanish. Multipliers may be huge and cancel.
+    size = jnp.fmin(jnp.abs(now.objective), on_rows + on_blocks)
+    size += epsilon(cost) ** 0.4 * on_blocks + epsilon(cost) ** 0.7 * on_rows
     return _relative(cost, size, gross)
 
 
-def _without_multiplier(now: Balance, sizes: _Sizes, misfit: Array) -> Array:
+def _without_multiplier(
+    now: Balance, sizes: _Sizes, misfit: Array, units: Units, constants: Sequence[Numeric | None]
+) -> Array:
     """The residual with dual = 0, which certifies a point at which every term vanishes.
 
     Only gross terms are left to compare with, so next to nothing is allowed.
@@ -203,15 +217,18 @@ def _without_multiplier(now: Balance, sizes: _Sizes, misfit: Array) -> Array:
     ]
     pairs = zip([misfit, *errors], [sizes.row_gross, *sizes.gradient_gross], strict=True)
     worst = _largest(_share(error, gross) for error, gross in pairs)
-    return jnp.maximum(1e6 * (worst - epsilon(worst)), worst)
+    # Iterates that run away have huge terms too, so the objective's own slope is a limit.
+    slope = _largest(
+        jnp.abs(0 if q is None else q) * unit
+        for q, unit in zip(constants, units.blocks, strict=True)
+    )
+    steep = divide(_largest(e * unit for e, unit in zip(errors, units.blocks, strict=True)), slope)
+    return _largest([1e6 * (worst - epsilon(worst)), worst, _leeway(worst).doubt * steep])
 
 
 def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
     """For min f + g with a smooth f: how far each entry of −∇f(x) is from ∂g(x)."""
     eps, form = epsilon(start.y), traits.quadratic(f)
-    curvature = traits.pooled(g, jnp.broadcast_to(traits.curvatures(f, start.y), start.y.shape))
-    lengths = jnp.sqrt(positive_or(curvature, positive_or(jnp.max(curvature), 1)))
-    thresholds = traits.thresholds(g, start.y) / lengths
 
     def gradient_at(state: State) -> Array:
         return f.gradient(state.y) if state.gradient is None else state.gradient
@@ -222,6 +239,9 @@ def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
     if form is not None:
         at_zero = jnp.abs(f.summary().gradient_at_zero if on_matrix(f) else form.q)
         at_zero += eps * jnp.abs(gradient_at(start)) if warm else 0
+
+    lengths = _lengths(f, g, start.y, at_zero if form is not None else gradient_at(start))
+    thresholds = traits.thresholds(g, start.y) / lengths
 
     def judge(state: State) -> Verdict:
         x, gradient = state.y, gradient_at(state)
@@ -243,6 +263,15 @@ def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
         return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v + f(x)), v, jnp.inf), both)
 
     return judge
+
+
+def _lengths(f: Function, g: Function, x: Array, gradient: Numeric) -> Array:
+    """Of the columns: the root of f's curvature. Where there is none, the gradient gives a unit."""
+    lengths = sqrt(traits.pooled(g, jnp.broadcast_to(traits.curvatures(f, x), x.shape)))
+    if not on_matrix(f):
+        slopes = traits.pooled(g, jnp.broadcast_to(jnp.abs(gradient), x.shape))
+        lengths = positive_or(lengths, slopes / positive_or(jnp.max(divide(slopes, lengths)), 1))
+    return positive_or(lengths, positive_or(jnp.max(lengths), 1))
 
 
 class _Columns(NamedTuple):

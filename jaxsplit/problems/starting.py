@@ -1,5 +1,7 @@
 """The shapes and the dtype of a problem's variables."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,12 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.operators.base import Operator
 from jaxsplit.problems.state import State
+
+
+class Shapes(NamedTuple):
+    x: Shape
+    y: Shape | None  # None where there is one block
+    dual: Shape
 
 
 def argument_shape(*functions: Function) -> Shape | None:

@@ -13,8 +13,9 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Section, plus
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
-from jaxsplit.problems.base import Shapes, TwoFunctions, constraint_in_units
-from jaxsplit.problems.starting import argument_shape, check_fit
+from jaxsplit.problems.base import TwoFunctions, constraint_in_units
+from jaxsplit.problems.piecewise import LinearParts
+from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
 from jaxsplit.problems.units import Block, Units
 
 
@@ -59,6 +60,10 @@ class TwoBlock(TwoFunctions):
     def opened_at(self, x: Array, y: Array) -> Self:
         coupling = None if self.coupling is None else Scalar.of(self.coupling, (x, y))
         return super().opened_at(x, y).replace(coupling=coupling)
+
+    def linear_parts(self) -> LinearParts | None:
+        blocks = [(self.f, self.A), (self.g, self.B)]
+        return LinearParts(blocks, self.c) if self.coupling is None else None
 
     def in_units(self, units: Units) -> Self:
         (x, y), rows = units

@@ -1,0 +1,236 @@
+"""Newton's equations for a piecewise problem: their units, and the cheapest factorization."""
+
+import enum
+import functools
+from typing import NamedTuple, Self, TypeGuard
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core import backend
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.pytree import Node, nodes, static
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.smooth import LinearModel, Quadratic
+from jaxsplit.linear import equilibration, saddle
+from jaxsplit.linear.banded import Banded, Ordering
+from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
+from jaxsplit.operators import sparsity
+from jaxsplit.operators.base import Basis, Operator, Product, Scaled, Sum, size_of
+from jaxsplit.operators.build import Stack
+from jaxsplit.operators.dense import Dense, Matrix, contract
+from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
+from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.problems.piecewise import Piecewise
+
+# The most that is ever spent: 0.5 GB for a matrix in float64.
+_MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2
+_MAX_BANDED_ENTRIES = _MAX_ENTRIES // 4  # per unit of bandwidth, which has about six arrays
+_WORK = 3e10  # in a factorization: about a second on two cores
+_WORK_BESIDE_TRANSFORMS = 1e8  # where ADMM has FFTs, or an operator would have to be written out
+_BANDED_SLOWDOWN = 16  # how many dense operations take as long as one on a band
+
+
+class Way(enum.Enum):
+    COLUMNS = enum.auto()  # a dense matrix with a row for each unknown
+    ROWS = enum.auto()  # a dense matrix with a row for each row of K that is not entrywise
+    BANDED = enum.auto()
+
+
+class Plan(NamedTuple):
+    work: float  # operations in a factorization
+    way: Way
+
+
+def plan(form: Piecewise) -> Plan | None:
+    """None if every way needs too much memory."""
+    size, rows, plans = size_of(form.K.in_shape), len(_general_rows(form)), []
+    if any(isinstance(node, Dense) and node.sharded for node in nodes(form)):
+        return None
+    models = sum(size_of(h.A.out_shape or S.out_shape) for h, S in form.smooth if _is_rows(h))
+    if size * max(size, rows) <= _MAX_ENTRIES:
+        plans.append(Plan(size**2 * (rows + size / 3), Way.COLUMNS))
+    rows += models
+    if 0 < rows * size <= _MAX_ENTRIES and all(
+        _is_rows(h) or _is_diagonal(h) for h, _ in form.smooth
+    ):
+        # Only where it saves much: it is the less stable for unknowns that nothing bounds.
+        plans.append(Plan(2 * rows**2 * (size + rows / 3), Way.ROWS))
+    if form.ordering is not None:
+        width = form.ordering.bandwidth
+        if width * max(size, size_of(form.K.out_shape)) <= _MAX_BANDED_ENTRIES:
+            plans.append(Plan(_BANDED_SLOWDOWN * size * width * (width + 32), Way.BANDED))
+    return min(plans, key=lambda each: each.work, default=None)
+
+
+def is_affordable(form: Piecewise) -> bool:
+    """Whether factorizing is likely to beat a first-order method."""
+    found = plan(form)
+    has_transforms = any(
+        isinstance(node, Operator) and not _is_explicit(node) for node in nodes(form)
+    )
+    return found is not None and found.work <= (
+        _WORK_BESIDE_TRANSFORMS if has_transforms else _WORK
+    )
+
+
+def _is_explicit(A: Operator) -> bool:
+    if isinstance(A, FiniteDifference):
+        return len(A.shape) == 1
+    return isinstance(
+        A, Matrix | Identity | Diagonal | Reshape | Slice | Stack | Scaled | Product | Sum
+    )
+
+
+def _is_rows(h: Function) -> TypeGuard[LinearModel]:
+    return isinstance(h, LinearModel) and h.has_separable_loss and not _is_diagonal(h)
+
+
+def _is_diagonal(h: Function) -> bool:
+    inside = h.Q if isinstance(h, Quadratic) else h.A if isinstance(h, LinearModel) else None
+    return (
+        isinstance(h, Separable)
+        or inside is not None
+        and inside.spectrum(Basis.ENTRIES) is not None
+    )
+
+
+def _general_rows(form: Piecewise) -> np.ndarray:
+    return np.flatnonzero(~np.repeat(form.is_entrywise, [size_of(s) for s in form.K.shapes]))
+
+
+def ordering_of(form: Piecewise) -> Ordering | None:
+    """Runs on the host. None unless the pattern is concrete and sparse."""
+    size = size_of(form.K.in_shape)
+    factors = [K for _, K, _ in form.terms]
+    squares = []
+    for h, select in form.smooth:
+        if isinstance(h, Quadratic):
+            squares.append(select.H @ h.Q @ select)
+        elif _is_rows(h):
+            factors.append(h.A @ select)
+        elif not _is_diagonal(h):
+            return None
+    pattern = sparsity.of_normal_matrix(factors, squares, size)
+    return None if pattern is None else Ordering.of(pattern)
+
+
+class Newton(Node):
+    """The problem in equilibrated units, with what is constant in its equations."""
+
+    form: Piecewise
+    columns: Array  # the unit of each entry of z
+    rows: Array
+    curvature: Array  # the Hessian's smallest and largest diagonal entry
+    K: Operator
+    matrices: list[
+        Array
+    ]  # K's rows that are not entrywise, then linear models'; as columns, which multiply faster
+    constant: Array | None  # the Hessian
+    way: Way = static()
+
+    @classmethod
+    def of(cls, form: Piecewise, z: Array) -> Self:
+        found = plan(form)
+        assert found is not None
+        columns, rows, curvature = _units(*lax.stop_gradient((form, z)))
+        K = Diagonal(1 / rows) @ form.K @ Diagonal(columns)
+        newton = cls(form, columns, rows, curvature, K, [], None, found.way)
+        if found.way is Way.BANDED:
+            return newton
+        form, z = lax.stop_gradient((form, z))
+        general = [
+            K.to_matrix(z)
+            for (_, K, _), flag in zip(form.terms, form.is_entrywise, strict=True)
+            if not flag
+        ]
+        matrix = jnp.concatenate([jnp.zeros((0, len(z)), z.dtype), *general])
+        matrices = [(matrix * columns[None] / rows[_general_rows(form), None]).T]
+        if found.way is Way.COLUMNS and form.is_quadratic:
+            parts = (_hessian_matrix(h, select, z) for h, select in form.smooth)
+            constant = sum(parts, jnp.zeros((len(z), len(z)), z.dtype))
+            return newton.replace(
+                matrices=matrices, constant=columns[:, None] * constant * columns[None]
+            )
+        matrices += [
+            (h.A if isinstance(S, Identity) else h.A @ S).to_matrix(z).T * columns[:, None]
+            for h, S in form.smooth
+            if _is_rows(h)
+        ]
+        return newton.replace(matrices=matrices)
+
+    def gradient(self, x: Array) -> Array:
+        return self.columns * self.form.gradient(self.columns * x)
+
+    def hessian(self, x: Array, v: Array) -> Array:
+        return self.columns * self.form.hessian(self.columns * x, self.columns * v)
+
+    def equations(self, x: Array, weights: Array, shift: Array) -> saddle.Equations:
+        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
+
+    def factorized(self, x: Array, weights: Array, shift: Array, lift: Numeric) -> saddle.Solve:
+        self, x, weights, shift = lax.stop_gradient((self, x, weights, shift))
+        equations, form = self.equations(x, weights, shift), self.form
+        if self.way is Way.BANDED and form.ordering is not None:
+            return equations.by_columns(Banded.of(equations.normal, form.ordering, x, lift).solve)
+
+        which, z = _general_rows(form), self.columns * x
+        diagonal = shift + jnp.zeros_like(x)
+        if any(form.is_entrywise):
+            diagonal += self.K.adjoint(weights.at[which].set(0) * self.K(jnp.ones_like(x)))
+        row_weights, hessian = [weights[which]], self.constant
+        if hessian is None:
+            for h, S in form.smooth:
+                if _is_rows(h):
+                    image = h.A(S(z))
+                    row_weights.append(
+                        jnp.broadcast_to(h.loss_curvature(image), image.shape).ravel()
+                    )
+            rest = self.replace(
+                form=form.replace(smooth=[t for t in form.smooth if not _is_rows(t.h)])
+            )
+            if all(_is_diagonal(h) for h, _ in rest.form.smooth):
+                diagonal += rest.hessian(x, jnp.ones_like(x))
+            else:
+                hessian = jax.vmap(functools.partial(rest.hessian, x))(
+                    jnp.zeros_like(x) + jnp.eye(len(x), dtype=x.dtype)
+                )
+        rows, on_rows = jnp.concatenate(self.matrices, 1), jnp.concatenate(row_weights)
+        if self.way is Way.ROWS:
+            return equations.by_rows(diagonal, rows.T, on_rows, which, lift)
+        normal = contract(on_rows[None] * rows, rows, (1, 1)) + jnp.diag(diagonal)
+        return equations.by_columns(
+            saddle.cholesky(normal if hessian is None else normal + hessian, lift)
+        )
+
+
+def _hessian_matrix(h: Function, select: Operator, z: Array) -> Array:
+    form = traits.quadratic(h)
+    assert form is not None
+    matrix = form.P.to_matrix(select(z)).astype(z.dtype)
+    return (
+        matrix
+        if len(matrix) == len(z)
+        else (
+            select.H
+            @ Reshape(len(matrix), select.out_shape)
+            @ Dense(matrix)
+            @ Reshape(select.out_shape, len(matrix))
+            @ select
+        ).to_matrix(z)
+    )
+
+
+def _units(form: Piecewise, z: Array) -> tuple[Array, Array, Array]:
+    curvatures = form.curvatures(z)
+    part = Part.of(form.K, curvatures, z)
+    columns = power_of_two(equilibration.column_units([part])[0])
+    lengths = equilibration.row_lengths([part], [columns])
+    rows = power_of_two(positive_or(lengths, geometric_mean(lengths)))
+    curvatures *= columns**2
+    return columns, rows, jnp.stack([jnp.min(curvatures), jnp.max(curvatures)])
