@@ -19,6 +19,7 @@ from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
 from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.inexact_alm import InexactALM
+from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.linearized import LinearizedADMM
 from jaxsplit.methods.mnorm import MNormADMM
 from jaxsplit.methods.prox_gradient import ProxGradient
@@ -55,6 +56,7 @@ __all__ = [
     "GuardedADMM",
     "Identity",
     "InexactALM",
+    "InteriorPoint",
     "L0",
     "L1",
     "L2Ball",

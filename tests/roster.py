@@ -27,6 +27,11 @@ def absolute(weight, b):
     return js.AbsConstrained(js.SquaredDistance(0.3, 4.0), g, A.astype(b.dtype), b + 0.5)
 
 
+def program(weight, b):
+    g = js.Bounded(js.L1(weight), -0.2, np.linspace(0.1, 0.8, 8))
+    return js.Composite(js.SquaredDistance(b @ A.astype(b.dtype) + 0.1), g, A.astype(b.dtype))
+
+
 def _coupling(x, y):
     return 0.05 * jnp.sum(jnp.sin(x[:8]) * y)
 
@@ -48,6 +53,7 @@ ROSTER = {
     "AbsADMM": (js.AbsADMM(), absolute),
     "ALM": (js.ALM(), pursuit),
     "InexactALM": (js.InexactALM(accuracy=0.0), pursuit),
+    "InteriorPoint": (js.InteriorPoint(), program),
     "ProxGradient": (js.ProxGradient(), lasso),
     "ReweightedL1-1": (js.ReweightedL1(1), logsum),
     "ReweightedL1-2": (js.ReweightedL1(2), logsum),

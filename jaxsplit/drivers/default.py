@@ -1,9 +1,16 @@
 """The method that `solve` uses when it is given none."""
 
+from typing import TypeVar
+
+import jax
+
 from jaxsplit.core import backend
+from jaxsplit.core.pytree import nodes
+from jaxsplit.functions.smooth import Quadratic
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
+from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.prox_gradient import ProxGradient
 from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.shared.method import Method
@@ -11,6 +18,10 @@ from jaxsplit.methods.shared.rewritten import Rewritten
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import Stack
+from jaxsplit.operators.dense import Matrix
+from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.operators.sparse import Sparse
+from jaxsplit.problems import newton
 from jaxsplit.problems.absolute import AbsConstrained
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
@@ -19,15 +30,46 @@ from jaxsplit.problems.origin import Origin
 from jaxsplit.problems.state import State
 from jaxsplit.problems.units import Block, Units, prefers_one_unit
 
+P = TypeVar("P", bound=Problem)
+
 
 def default_method(problem: Problem, start: State) -> Method:
     if WorkingSet.suits(problem):
         return WorkingSet()
-    method = _first_order(problem, start)
-    blocks = problem.blocks(start.x, start.y, start.dual)
-    if not all(map(_has_one_unit, blocks)):
-        method = Rewritten(method, Units.of)
+    if _prefers_newton(problem, start):
+        method: Method = InteriorPoint()
+    else:
+        method = _first_order(problem, start)
+        if not all(map(_has_one_unit, problem.blocks(start.x, start.y, start.dual))):
+            method = Rewritten(method, Units.of)
     return Rewritten(method, Origin.of) if Origin.suits(problem) else method
+
+
+def ordered(problem: P) -> P:
+    """The problem with a banded order for Newton's equations, if its pattern is concrete."""
+    if not any(isinstance(node, Sparse | FiniteDifference) for node in nodes(problem)):
+        return problem
+    found = []
+
+    def order() -> None:  # traced, so that the data's arithmetic is skipped
+        shapes = problem.shapes()
+        form = None if shapes is None else problem.piecewise(shapes.x)
+        found.append(None if form is None else newton.ordering_of(form))
+
+    jax.eval_shape(order)
+    return problem.replace(ordering=found[0])
+
+
+def _prefers_newton(problem: Problem, start: State) -> bool:
+    form = problem.piecewise(start.x.shape)
+    if form is None or not all(h.convex for h, _ in form.smooth):
+        return False
+    if isinstance(problem, Composite) and problem.has_gradient:
+        is_matrix = any(
+            isinstance(h, Quadratic) and isinstance(h.Q, Matrix) for h, _ in form.smooth
+        )
+        return is_matrix and newton.is_affordable(form)
+    return newton.is_affordable(form)
 
 
 def _first_order(problem: Problem, start: State) -> Method:

@@ -24,10 +24,12 @@ from jaxsplit.core.pytree import (
     raise_on_bad_values,
     require,
 )
-from jaxsplit.drivers.default import default_method
+from jaxsplit.drivers.default import default_method, ordered
 from jaxsplit.drivers.placement import placed
 from jaxsplit.drivers.solution import Solution, Status
+from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.shared.method import Method
+from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.optimality import Judge, Verdict
 from jaxsplit.problems.state import Evaluated, State
@@ -71,7 +73,10 @@ def checked_inputs(
         like = jax.tree.map(jnp.zeros_like, (point.x, point.y))
         captured = problem.opened_at(*like)
         problem = problem.opened_at(*varying_with((captured, method, start, tol), like))
-    return placed(problem), start, tol
+    problem = placed(problem)
+    if isinstance(method, InteriorPoint) or method is None and not WorkingSet.suits(problem):
+        problem = ordered(problem)
+    return problem, start, tol
 
 
 class Run(NamedTuple):
@@ -104,6 +109,9 @@ class Run(NamedTuple):
     def status(self, state: State, residual: Array, done: Array | bool) -> Array:
         finite = ~jnp.isnan(residual) & jnp.isfinite(max_abs((state.x, state.y, state.dual)))
         status = jnp.where(state.inner_failed, Status.INNER_SOLVE_FAILED, Status.STEP_LIMIT)
+        if (proofs := self.method.proofs(state)) is not None:
+            status = jnp.where(proofs.unbounded, Status.UNBOUNDED, status)
+            status = jnp.where(proofs.infeasible, Status.INFEASIBLE, status)
         status = jnp.where(finite, jnp.where(done, Status.CONVERGED, status), Status.NON_FINITE)
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
 

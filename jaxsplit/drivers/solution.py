@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
     INVALID_PARAMETER = 3
     INNER_SOLVE_FAILED = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
     PRECISION_LIMIT = 7
 
     @property
@@ -43,6 +45,14 @@ _ADVICE = {
     Status.INNER_SOLVE_FAILED: (
         "An inner iteration fell short. Allow it more steps, change rho, rescale the data or use "
         "float64, and check that the problem is feasible and bounded."
+    ),
+    Status.INFEASIBLE: (
+        "The problem is infeasible: a checked combination of its constraints contradicts itself. "
+        "Look for swapped bounds or wrong signs, or turn a constraint into a penalty."
+    ),
+    Status.UNBOUNDED: (
+        "The problem is unbounded: along a checked direction its objective falls for ever. "
+        "Look for a wrong sign, or add the missing bound or penalty."
     ),
     Status.PRECISION_LIMIT: (
         "What error is left may be rounding, but rounding is too large here to vouch for the "

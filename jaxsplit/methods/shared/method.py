@@ -3,7 +3,7 @@
 import functools
 import operator
 import typing
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -16,6 +16,13 @@ from jaxsplit.problems.state import Start, State
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")
 S = TypeVar("S")
+
+
+class Proofs(NamedTuple):
+    """Whether a checked certificate shows that there is no solution."""
+
+    infeasible: Array
+    unbounded: Array
 
 
 class Method(Node, Generic[P, M, S]):
@@ -41,6 +48,9 @@ class Method(Node, Generic[P, M, S]):
     def conditions(self, problem: P, state: State[M, S]) -> dict[str, Array]:
         """Whether each condition on the parameters holds, by the message for when it does not."""
         return {}
+
+    def proofs(self, state: State[M, S]) -> Proofs | None:
+        return None
 
     def record(self, state: State[M, S]) -> dict[str, Array]:
         """What to add to the history after a step."""

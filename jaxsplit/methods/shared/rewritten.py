@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.pytree import static
-from jaxsplit.methods.shared.method import Method
+from jaxsplit.methods.shared.method import Method, Proofs
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Point, Start, State
@@ -60,6 +60,14 @@ class Rewritten(Method[Problem, _Memory, _Setup]):
             rewritten = rewritten.replace(g=vars(change.applied(problem))["g"])
         new = self.method.step(rewritten, _inner(state))
         return _moved(change.restore, new).carrying(_Memory(new.memory), state.setup)
+
+    def resume(self, fresh: _State, earlier: _State) -> _State:
+        inner = (state.replace(memory=state.memory.inner) for state in (fresh, earlier))
+        memory = self.method.resume(*inner).memory
+        return super().resume(fresh, earlier).replace(memory=_Memory(memory))
+
+    def proofs(self, state: _State) -> Proofs | None:
+        return self.method.proofs(state.replace(memory=state.memory.inner))
 
     def record(self, state: _State) -> dict[str, Array]:
         return self.method.record(_inner(state))

@@ -1,0 +1,9 @@
+"""The interior-point method of multipliers. From the top down:
+
+method        take a step, keep the best answer, look for a certificate
+steering      which kind of step comes next
+steps         the start, an interior step and the finish: one factorization and two solves
+barrier       the slacks of the multipliers' bounds, and Mehrotra's corrector
+pieces        the problem in equilibrated units, and the answer that an iterate stands for
+certificates  proofs that there is no solution
+"""

@@ -1,0 +1,78 @@
+"""The slacks s of the multipliers' bounds, and their own multipliers z."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import divide, mean_where, positive_or, short_sum
+from jaxsplit.methods.interior_point.pieces import Pieces
+
+_TO_BOUNDARY = 0.995
+
+
+class Barrier(NamedTuple):
+    s: Array  # carried, because u − bound would lose its digits; 1 where there is no bound
+    z: Array  # 0 there
+
+    @classmethod
+    def centred(cls, pieces: Pieces, beyond: Array, force: Array, reach: Array) -> Self:
+        """Well inside, given how far each row is `beyond` its centre, and the size of a large
+        multiplier and of a long move.
+        """
+        exists = pieces.is_bounded
+        is_interval = jnp.sum(exists, 0) == 2
+        half = jnp.where(is_interval, (pieces.bound[-1] - pieces.bound[0]) / 2, 1)
+        mu = jnp.where(jnp.any(exists & ~is_interval), reach * force, 0)
+        mu = jnp.maximum(mu, mean_where(half * jnp.abs(beyond), is_interval))
+        mu = positive_or(mu, reach * force)
+        z = jnp.maximum(-pieces.sign * beyond, 0) + jnp.where(is_interval, mu / half, reach)
+        return cls(
+            jnp.where(exists, jnp.where(is_interval, half, mu / z), 1), jnp.where(exists, z, 0)
+        )
+
+    def multipliers(self, pieces: Pieces, u: Array) -> Array:
+        """Those that have these slacks; `u` where there is no bound."""
+        for exists, own in zip(pieces.is_bounded, pieces.bound + pieces.sign * self.s, strict=True):
+            u = jnp.where(exists, own, u)
+        return u
+
+    def mu(self, pieces: Pieces) -> Array:
+        return divide(jnp.sum(self.s * self.z), jnp.sum(pieces.is_bounded, dtype=self.s.dtype))
+
+    @property
+    def stiffness(self) -> Array:
+        return short_sum(self.z / self.s)
+
+    def push(self, pieces: Pieces, products: Array) -> Array:
+        """What the bounds add to a row's equation, if s·z is to become `products`."""
+        return short_sum(jnp.where(pieces.is_bounded, pieces.sign * products / self.s, 0))
+
+    def rates(self, pieces: Pieces, du: Array, products: Numeric) -> Self:
+        """The relative changes of s and z that go with du."""
+        ds = jnp.where(pieces.is_bounded, pieces.sign * du / self.s, 0)
+        aim = products / jnp.where(pieces.is_bounded, self.s * self.z, 1)
+        return type(self)(ds, jnp.where(pieces.is_bounded, aim - ds - 1, 0))
+
+    def room(self) -> Array:
+        """Of rates: the longest step, up to 1, that stays inside."""
+        return _TO_BOUNDARY / jnp.maximum(-jnp.min(jnp.minimum(self.s, self.z)), _TO_BOUNDARY)
+
+    def moved(self, length: Array, rates: Self) -> Self:
+        return type(self)(self.s * (1 + length * rates.s), self.z * (1 + length * rates.z))
+
+    def corrector(self, pieces: Pieces, du: Array, mu: Array, least_centring: Array) -> Array:
+        """Mehrotra's aim for s·z, given the predictor's du, which aims at 0."""
+        rates = self.rates(pieces, du, 0.0)
+        room = rates.room()
+        share = divide(self.moved(room, rates).mu(pieces), mu)
+        second_order = room * self.s * self.z * rates.s * rates.z
+        return jnp.clip(share**3, least_centring, 1) * mu - second_order
+
+    def closing(self, pieces: Pieces, length: Array) -> Array:
+        """Of rates: Tapia's guess at the bounds that will be met. Their s falls faster than z."""
+        ratio = jnp.where(pieces.is_bounded, (1 + length * self.s) / (1 + length * self.z), 1)
+        if len(ratio) == 1:
+            return ratio < 1
+        return (ratio < 1) & jnp.stack([ratio[0] <= ratio[1], ratio[1] < ratio[0]])

@@ -1,0 +1,53 @@
+"""Directions that prove a problem infeasible or unbounded."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs
+from jaxsplit.linear.equilibration import geometric_mean
+from jaxsplit.methods.interior_point.pieces import Pieces
+
+
+def _exactness(like: Array) -> float:
+    """A certificate must be exact for data that differs from the problem's by this share."""
+    return (32 if is_single(like) else 4096) * epsilon(like)
+
+
+def _is_stopped(pieces: Pieces, du: Array) -> Array:
+    """Whether a bound keeps each multiplier from going on in that direction."""
+    return pieces.is_idle | jnp.any(pieces.is_bounded & (pieces.sign * du < 0), 0)
+
+
+def proves_infeasible(pieces: Pieces, du: Array, x: Array) -> Array:
+    """Farkas: the constraints, weighted by du, add up to 0 ≤ a negative number."""
+    weights = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, du), du, 0)
+    weights = divide(weights, max_abs(weights))
+    left, right = jnp.abs(pieces.newton.K.adjoint(jnp.sum(weights, 0))), weights * pieces.center
+    exactness = _exactness(x)
+    # What is left on the left must not be able to make up the difference near x.
+    doubt = exactness * jnp.sum(jnp.abs(right)) + 100 * jnp.sum(left * jnp.abs(x))
+    return (jnp.max(left) <= exactness) & (jnp.sum(right) < -doubt)
+
+
+def is_feasible(pieces: Pieces, image: Array) -> Array:
+    beyond = image - pieces.center
+    violation = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), jnp.abs(beyond), 0)
+    centers = jnp.where(pieces.is_constraint, jnp.abs(pieces.center), 0)
+    typical = jnp.where(jnp.any(centers > 0), geometric_mean(centers), jnp.inf)  # 0 is feasible
+    return jnp.all(violation <= epsilon(image) ** 0.3 * (centers + typical))
+
+
+def proves_unbounded(pieces: Pieces, dx: Array) -> Array:
+    """Along dx no constraint is left, nothing curves, and the objective falls."""
+    newton, exactness = pieces.newton, _exactness(dx)
+    if not newton.form.is_quadratic:
+        return jnp.asarray(False)
+    dx = divide(dx, max_abs(dx))
+    rise, gradient = newton.K(dx), newton.gradient(jnp.zeros_like(dx))
+    last = pieces.held(jnp.zeros_like(pieces.center), pieces.is_bounded & (pieces.sign * rise < 0))
+    slope = inner(gradient, dx) + jnp.sum(last * rise)
+    return (
+        (max_abs(jnp.where(_is_stopped(pieces, rise), 0, rise)) <= exactness)
+        & (max_abs(newton.hessian(dx, dx)) <= exactness * newton.curvature[1])
+        & (slope < -(exactness**0.5) * pieces.force(gradient))
+    )

@@ -1,0 +1,172 @@
+"""The three kinds of step. Each is one factorization and two solves, so they share that code."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.control import repeat, run_if
+from jaxsplit.core.numerics import (
+    divide,
+    epsilon,
+    inner,
+    is_single,
+    max_abs,
+    mean_where,
+    positive_or,
+    real_scalar,
+    short_sum,
+)
+from jaxsplit.linear import saddle
+from jaxsplit.methods.interior_point.barrier import Barrier
+from jaxsplit.methods.interior_point.pieces import Pieces
+from jaxsplit.problems.newton import Newton
+
+START, INTERIOR, FINISH = range(3)
+
+_LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
+_PRIMAL_SHARE = 1e-2  # of the regularization: the lift already damps dx
+_ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
+_MAX_HALVINGS = 50
+
+
+class Iterate(NamedTuple):
+    x: Array
+    u: Array  # of each piece
+    barrier: Barrier
+    mu: Array
+    image: Array  # Kx
+    gradient: Array
+
+    @classmethod
+    def at(cls, pieces: Pieces, x: Array, u: Array, barrier: Barrier) -> Self:
+        return cls(x, u, barrier, barrier.mu(pieces), pieces.newton.K(x), pieces.newton.gradient(x))
+
+
+class Controls(NamedTuple):
+    phase: Array
+    at_bound: Array  # the multipliers that a finish holds on their bounds
+    balance: Array  # the ratio of multipliers to variables
+    regularization: Array
+    caution: Array  # grows when a factorization fails
+    lag: Array  # how far f was from its quadratic model in the last step
+
+
+class Step(NamedTuple):
+    iterate: Iterate
+    dx: Array
+    du: Array
+    length: Array
+    lag: Array
+    at_bound: Array  # the bounds that the iterate is taken to be at
+
+
+def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
+    """A Newton step on the proximal augmented Lagrangian.
+
+    An interior step keeps the multipliers inside their bounds, by a predictor and a corrector.
+    The others ignore the bounds that they do not hold, and take two steps of the method of
+    multipliers: the start with soft rows, and the finish with hard ones.
+    """
+    newton, barrier = pieces.newton, old.barrier
+    starting, interior, finishing = (controls.phase == each for each in (START, INTERIOR, FINISH))
+    rho, delta = _proximal_weights(controls, old.x)
+    held = controls.at_bound & finishing
+    u = pieces.held(jnp.where(starting, 0, old.u), held)
+    give = jnp.where(
+        interior, barrier.stiffness, jnp.where(starting, _start_give(pieces, controls), 0)
+    )
+    weights = jnp.where(pieces.is_loose(held), 1 / (pieces.softness + delta + give), 0)
+    direction = _directions(newton, old.x, weights, rho, _LIFT * controls.caution * epsilon(u))
+
+    descent = -old.gradient - newton.K.adjoint(short_sum(u))
+    shortfall = pieces.center + pieces.softness * u - old.image
+    enough = _ACCURACY * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
+    enough = lax.stop_gradient(jnp.maximum(enough, 4 * epsilon(u) * max_abs((u, old.gradient))))
+    dx, du = direction(descent, shortfall, enough)
+    aim = barrier.corrector(pieces, du, old.mu, controls.lag)
+    descent += jnp.where(interior, 0, rho * dx)
+    shortfall -= jnp.where(interior, barrier.push(pieces, aim), delta * du)
+    dx, du = direction(descent, shortfall, enough)
+
+    rates = barrier.rates(pieces, du, aim)
+    length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, rates.room(), 1))
+    barrier = barrier.moved(interior * length, rates)
+    new = Iterate.at(pieces, old.x + length * dx, u + length * du, barrier)
+    new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
+    return Step(new, dx, du, length, lag, jnp.where(interior, rates.closing(pieces, length), held))
+
+
+def _proximal_weights(controls: Controls, like: Array) -> tuple[Array, Array]:
+    """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ."""
+    floor = 1e-5 if is_single(like) else 1e-9
+    level = jnp.where(controls.phase == FINISH, floor, jnp.maximum(controls.regularization, floor))
+    return _PRIMAL_SHARE * level * controls.balance, level * jnp.sqrt(
+        controls.caution
+    ) / controls.balance
+
+
+def _directions(
+    newton: Newton, x: Array, weights: Array, rho: Array, lift: Array
+) -> Callable[[Array, Array, Array], saddle.Pair]:
+    """Newton's dx and du for any right-hand side. The pieces of a row act as one."""
+    total, is_heaviest = short_sum(weights), weights == functools.reduce(jnp.maximum, weights)
+    equations, solve = newton.equations(x, total, rho), newton.factorized(x, total, rho, lift)
+
+    @jax.jit
+    def direction(descent: Array, shortfall: Array, enough: Array) -> saddle.Pair:
+        # Measured from the heaviest piece's, so that its own du loses no digits.
+        base = functools.reduce(jnp.maximum, jnp.where(is_heaviest, shortfall, -jnp.inf))
+        rest = divide(short_sum(weights * (shortfall - base)), total)
+        dx, t = equations.refined(solve, descent, base + rest, enough)
+        return dx, weights * (t + (rest - (shortfall - base)))
+
+    return direction
+
+
+def _start_give(pieces: Pieces, controls: Controls) -> Array:
+    """The start fits every row to its centres by least squares, but for remote bounds."""
+    return jnp.where(pieces.is_remote, jnp.inf, 1 / controls.balance)
+
+
+def _centred(pieces: Pieces, fit: Iterate, balance: Array) -> Iterate:
+    """As far inside the bounds as the fit is from the constraints."""
+    beyond, near = fit.image - pieces.center, pieces.is_constraint & ~pieces.is_remote
+    reach = jnp.maximum(mean_where(jnp.abs(beyond), near), max_abs(jnp.where(near, beyond, 0)) / 10)
+    force = pieces.force(fit.gradient)
+    reach = positive_or(reach, positive_or(force / balance, 1))
+    barrier = Barrier.centred(pieces, beyond, jnp.maximum(force, balance * reach), reach)
+    return fit._replace(
+        u=barrier.multipliers(pieces, fit.u), barrier=barrier, mu=barrier.mu(pieces)
+    )
+
+
+def _safe_length(
+    newton: Newton, old: Iterate, dx: Array, weights: Array, rho: Array, length: Array
+) -> tuple[Array, Array]:
+    """Shortened until f is finite and curves little more than its model; and their difference."""
+    if newton.form.is_quadratic:
+        return length, jnp.zeros_like(length)
+    newton, x, gradient, dx, weights, rho, longest = lax.stop_gradient(
+        (newton, old.x, old.gradient, dx, weights, rho, length)
+    )
+    own = inner(dx, newton.hessian(x, dx))
+    model = own + rho * inner(dx, dx) + jnp.sum(weights * newton.K(dx) ** 2)
+    noise = epsilon(x) ** 0.5 * jnp.sum(jnp.abs(gradient * dx))
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = carry[0] / 2
+        step = share * longest
+        excess = inner(newton.gradient(x + step * dx) - gradient, dx) - step * own
+        is_inside = jnp.isfinite(newton.form.value(newton.columns * (x + step * dx)))
+        return share, jnp.where(is_inside, divide(excess, step * model + noise), jnp.inf)
+
+    def too_long(carry: tuple[Array, Array]) -> Array:
+        return ~(carry[0] * carry[1] <= 0.5) & (carry[0] > 2.0**-_MAX_HALVINGS)
+
+    start = real_scalar(2, x), real_scalar(0, x)
+    share, excess = repeat(halve, start, while_=too_long, at_least_once=True)
+    return share * length, jnp.minimum(jnp.abs(excess), 0.5)
