@@ -92,6 +92,10 @@ class Operator(Node):
         return self.gram_spectrum(Basis.ENTRIES)
 
     @property
+    def is_unitary(self) -> bool:
+        return False
+
+    @property
     def on_grid(self) -> bool:
         """Whether it treats all points of a grid alike."""
         return False

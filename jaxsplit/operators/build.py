@@ -150,6 +150,9 @@ class Stack(Operator):
     def gram_diagonal(self) -> Numeric | None:
         return self._total(lambda part: part.gram_diagonal())
 
+    def to_matrix(self, like: Array) -> Array:
+        return jnp.concatenate([part.to_matrix(like) for part in self.operators])
+
     def _total(self, term: Callable[[Operator], T]) -> T:
         terms: list[PyTree] = [term(part) for part in self.operators]
         return typing.cast(T, None if any(t is None for t in terms) else sum(terms[1:], terms[0]))

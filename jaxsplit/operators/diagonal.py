@@ -34,6 +34,10 @@ class Identity(Operator):
         return 1.0
 
 
+class Itself(Identity):
+    """The identity in a sum's stack. The answer is taken from its rows, which a prox has made."""
+
+
 class Reshape(Operator):
     """The same entries in another shape, so that a matrix can act on an image."""
 

@@ -113,7 +113,7 @@ def in_units(A: Operator, rows: Array, columns: Array) -> Operator:
             return A.replace(A=A.A * columns[A.cols] / rows[A.rows])
         return A.replace(A=A.A * columns[None] / rows[:, None])
     rows = jnp.broadcast_to(rows, A.out_shape or rows.shape)
-    return Diagonal(1 / rows) @ A @ Diagonal(columns)
+    return Diagonal(1 / rows) @ A @ Diagonal(jnp.broadcast_to(columns, A.in_shape or columns.shape))
 
 
 def root_mean_square(apply: Callable[[Array], Array], sizes: Array, like: Array) -> Array:

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric, Requirement, Shape, as_shape, check_count
+from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Changes, Given, data, parameter, static
 from jaxsplit.operators.base import Basis, Operator
 
+_BOOLEAN = Requirement("boolean", lambda v: (v == 0) | (v == 1))
 _FOURIER_BASES = (Basis.FOURIER, Basis.NEARLY_FOURIER)
 
 
@@ -106,28 +108,64 @@ class _Circulant(OnGrid):
         return self.transfer if basis in _FOURIER_BASES else None
 
 
+class _Padded(OnGrid):
+    roomy: _Circulant  # so large that nothing wraps around
+    periodic: _Circulant
+
+    in_shape = out_shape = property(lambda self: self.periodic.in_shape)
+    is_complex = property(lambda self: self.roomy.is_complex)
+
+    def _takes(self, given: Shape, shape: Shape) -> bool:
+        return given == shape
+
+    def _forward(self, x: Array) -> Array:
+        padded = jnp.pad(x, [(0, n) for n in np.subtract(self.roomy.in_shape, x.shape)])
+        return self.roomy(padded)[tuple(map(slice, x.shape))]
+
+    def _backward(self, y: Array) -> Array:
+        return self.replace(roomy=self.roomy.replace(transfer=self.roomy.transfer.conj()))(y)
+
+    def spectrum(self, basis: Basis) -> Array | None:
+        return self.periodic.transfer if basis is Basis.NEARLY_FOURIER else None
+
+
 class Convolution(OnGrid):
-    """Circular convolution of arrays of `shape` with `kernel`, by FFT.
+    """Convolution of arrays of `shape` with `kernel`, by FFT.
 
     The kernel's origin is its first entry, or with `centered` its middle one, which leaves a
     blurred image in place. A kernel with fewer axes than `shape` acts on the last axes.
+    Beyond the edges the array repeats, or with `boundary="zero"` is zero.
     """
 
     kernel: Given[Array] = data()
     shape: Given[Shape] = static()
     centered: bool = static(default=False)
+    boundary: str = static(default="periodic")
 
     def check(self) -> Changes:
         shape, sides = as_shape(self.shape, "Convolution: shape"), jnp.shape(self.kernel)
         if not 0 < len(sides) <= len(shape) or np.any(np.greater(sides, shape[-len(sides) :])):
             raise ValueError(f"Convolution: kernel of shape {sides} does not fit in shape {shape}")
+        if self.boundary not in ("periodic", "zero"):
+            raise ValueError(
+                f'Convolution: boundary is "periodic" or "zero", not {self.boundary!r}'
+            )
         return {"shape": shape}
 
     in_shape = out_shape = property(lambda self: self.shape)
 
     def precomputed(self) -> Operator:
+        if self.boundary == "periodic":
+            return self._circulant(self.shape)
+        from scipy.fft import next_fast_len  # here, because importing it would slow every start
+
+        sides = (1,) * (len(self.shape) - self.kernel.ndim) + self.kernel.shape
+        room = tuple(next_fast_len(n + k - 1) for n, k in zip(self.shape, sides, strict=True))
+        return _Padded(self._circulant(room), self._circulant(self.shape))
+
+    def _circulant(self, shape: Shape) -> _Circulant:
         kernel = self.kernel[(None,) * (len(self.shape) - self.kernel.ndim)]
-        padded = jnp.pad(kernel, [(0, n) for n in np.subtract(self.shape, kernel.shape)])
+        padded = jnp.pad(kernel, [(0, n) for n in np.subtract(shape, kernel.shape)])
         if self.centered:
             padded = jnp.roll(padded, [-(n // 2) for n in kernel.shape], range(kernel.ndim))
         return _Circulant(jnp.fft.fftn(padded), real=not self.is_complex)
@@ -148,7 +186,7 @@ class SubsampledFourier(OnGrid):
     The mask is in `numpy.fft.fftn`'s order, with frequency zero first.
     """
 
-    mask: Given[Array] = parameter(Requirement("boolean", lambda v: (v == 0) | (v == 1)))
+    mask: Given[Array] = parameter(_BOOLEAN)
 
     def check(self) -> Changes | None:
         as_shape(jnp.shape(self.mask), "SubsampledFourier: the shape of mask")
@@ -165,3 +203,33 @@ class SubsampledFourier(OnGrid):
 
     def gram_spectrum(self, basis: Basis) -> Array | None:
         return self.mask if basis in _FOURIER_BASES else None
+
+
+class CoilFourier(OnGrid):
+    """An image to the k-space of each coil: `SubsampledFourier(mask)` of `maps[coil] * image`."""
+
+    maps: Given[Array] = data()
+    mask: Given[Array] = parameter(_BOOLEAN)
+
+    def check(self) -> None:
+        if not jnp.ndim(self.mask) or jnp.shape(self.maps)[1:] != jnp.shape(self.mask):
+            raise ValueError(
+                f"CoilFourier: maps has shape {jnp.shape(self.maps)}; it needs an axis of coils "
+                f"and then the mask's shape {jnp.shape(self.mask)}"
+            )
+
+    in_shape = property(lambda self: self.mask.shape)
+    out_shape = property(lambda self: self.maps.shape)
+    is_complex = property(lambda self: True)
+
+    def _forward(self, x: Array) -> Array:
+        spectra = jnp.fft.fftn(self.maps * x, axes=range(1, self.maps.ndim), norm="ortho")
+        return jnp.where(self.mask != 0, spectra, 0)
+
+    def _backward(self, y: Array) -> Array:
+        sampled = jnp.where(self.mask != 0, y, 0)
+        images = jnp.fft.ifftn(sampled, axes=range(1, self.maps.ndim), norm="ortho")
+        return jnp.sum(self.maps.conj() * images, axis=0)
+
+    def gram_diagonal(self) -> Array:
+        return jnp.mean(self.mask) * jnp.sum(squared_abs(self.maps), axis=0)

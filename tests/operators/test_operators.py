@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import pywt
 import scipy.ndimage
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
@@ -26,6 +27,11 @@ OPERATORS = {
     "convolution": js.Convolution(KERNEL, GRID),
     "complex convolution": js.Convolution(KERNEL[0] + 1j, GRID, centered=True),
     "fourier": js.SubsampledFourier(MASK),
+    "third differences": js.FiniteDifference(GRID, order=3),
+    "zero boundary": js.Convolution(KERNEL, GRID, centered=True, boundary="zero"),
+    "wavelet": js.Wavelet((4, 6), "db2"),
+    "matrix on an image": js.as_operator(M) @ js.Reshape((2, 3), 6),
+    "coils": js.CoilFourier(rng.random((2, *GRID)) + 0.5j, MASK),
     "matrix-free": js.MatrixFree(lambda x: jnp.cumsum(x, 0)[::2], GRID),
     "scaled": np.float64(-2) * js.FiniteDifference(GRID),
     "composed": js.FiniteDifference(GRID, periodic=True) @ js.Convolution(KERNEL, GRID),
@@ -81,6 +87,14 @@ def test_definitions():
     assert_allclose(OPERATORS["fourier"] @ x, MASK * np.fft.fft2(x, norm="ortho"), atol=1e-12)
     shifted = sum(k * np.roll(x, shift, (0, 1)) for shift, k in np.ndenumerate(KERNEL))
     assert_allclose(OPERATORS["convolution"] @ x, shifted)
+    assert_allclose(
+        (OPERATORS["third differences"] @ x)[1], np.pad(np.diff(x, 3), ((0, 0), (0, 3)))
+    )
+    assert_allclose(
+        OPERATORS["zero boundary"] @ x, scipy.ndimage.convolve(x, KERNEL, mode="constant")
+    )
+    coils = OPERATORS["coils"]
+    assert_allclose(coils @ x, MASK * np.fft.fft2(coils.maps * x, norm="ortho"), atol=1e-12)
     centered = js.Convolution(KERNEL, GRID, centered=True)
     assert_allclose(centered @ x, scipy.ndimage.convolve(x, KERNEL, mode="wrap"))
 
@@ -158,3 +172,25 @@ def test_padded_sparse_formats(kind):
         entries, squares = run(kind.fromdense(jnp.asarray(M), nse=40))
         assert_allclose(entries, M)
         assert_allclose(squares, np.sum(M**2, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("shape", "name", "levels"), [((32,), "haar", 5), ((16, 32), "db2", 2), ((40,), "sym4", 2)]
+)
+def test_wavelets_match_pywavelets(shape, name, levels):
+    x = random(shape, True)
+    expected = pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels))[0]
+    assert_allclose(jax.jit(js.Wavelet(shape, name).__call__)(x), expected, atol=1e-10)
+
+
+def test_mistakes_in_operators_are_named():
+    for mistake, message in [
+        (lambda: js.Wavelet(12, levels=3), "divisible by 8"),
+        (lambda: js.Wavelet(8, "bior2.2"), "not orthogonal"),
+        (lambda: js.Convolution(KERNEL, GRID, boundary="mirror"), "boundary is"),
+        (lambda: js.FiniteDifference(5, order=0), "order must be at least 1"),
+        (lambda: js.Reshape(GRID, 7), "differ in size"),
+        (lambda: js.CoilFourier(MASK, MASK), "axis of coils"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mistake()
