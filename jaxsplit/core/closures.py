@@ -45,11 +45,13 @@ def as_arguments(tree: PyTree, name: str = "") -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def _restored(tree: PyTree) -> PyTree:
-    def is_fixed(item: object) -> bool:
-        return isinstance(item, Fixed)
+def restored(tree: PyTree) -> PyTree:
+    def is_whole(item: object) -> bool:
+        return isinstance(item, Fixed | Callback)
 
-    return jax.tree.map(lambda v: v.snapshot.value if is_fixed(v) else v, tree, is_leaf=is_fixed)
+    return jax.tree.map(
+        lambda v: v.snapshot.value if isinstance(v, Fixed) else v, tree, is_leaf=is_whole
+    )
 
 
 class Callback(Node):
@@ -67,7 +69,7 @@ class Closure(Callback):
     function: Snapshot = static()
 
     def __call__(self, *args: PyTree) -> Array:
-        bound, keywords, args = _restored((self.bound, self.keywords, args))
+        bound, keywords, args = restored((self.bound, self.keywords, args))
         return self.function.value(*bound, *args, **keywords)
 
     def traced(self, use: Callable[..., PyTree], *example: PyTree) -> Program:
@@ -145,28 +147,42 @@ def _scalar_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     for gradient, tangent in zip(gradients, tangents[1], strict=True):
         if not isinstance(tangent, SymbolicZero):
             change += inner(gradient, tangent)
-    return _scalar(*primals), change
+    value = _scalar(*primals)
+    return value, change.astype(value.dtype)
 
 
 _scalar.defjvp(own_modes(_scalar_jvp), symbolic_zeros=True)
 
 
-class LinearMap(Callback):
-    """A traced linear function, with its adjoint."""
+class ArrayMap(Callback):
+    """A traced function that returns an array."""
 
     arrays: list[Array]
     forward: Program
-    backward: Program
 
     @classmethod
-    def of(cls, fn: Callback, x: Array, y: Array) -> Callback:
+    def of(cls, fn: Callback, x: Array, *others: PyTree) -> Callback:
         if not isinstance(fn, Closure):
             return fn
-        fn = cast(fn, x.dtype)
-        return cls(jax.tree.leaves(fn), fn.traced(_apply, x), fn.traced(_adjoint, x, y))
+        fn, others = cast((fn, others), x.dtype)
+        return ArrayMap(jax.tree.leaves(fn), fn.traced(_apply, x, *others))
 
     def __call__(self, *args: PyTree) -> Array:
         return self.forward(self.arrays, *args)
+
+
+class LinearMap(ArrayMap):
+    """A traced linear function, with its adjoint."""
+
+    backward: Program
+
+    @classmethod
+    def of(cls, fn: Callback, x: Array, *others: PyTree) -> Callback:
+        """`others` is an array like the image."""
+        if not isinstance(fn, Closure):
+            return fn
+        fn = cast(fn, x.dtype)
+        return cls(jax.tree.leaves(fn), fn.traced(_apply, x), fn.traced(_adjoint, x, *others))
 
     def adjoint(self, x: Array, y: Array) -> Array:
         return self.backward(self.arrays, x, y)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.modes import own_modes
-from jaxsplit.core.numerics import conjugate, max_abs
+from jaxsplit.core.numerics import add_scaled, conjugate, max_abs
 
 Z = TypeVar("Z")
 Map = Callable[[PyTree], PyTree]
@@ -64,7 +64,7 @@ def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         # Linear only in name: a solve is JAX's way to give a map its own transpose.
         nans = lax.custom_linear_solve(
             lambda v: v,
-            jnp.broadcast_to(moved, leaf.shape).astype(leaf.dtype),
+            (moved * jnp.ones_like(leaf)).astype(leaf.dtype),
             lambda _, v: alarm(trust.solved, v),
             lambda _, v: alarm(trust.solved | trust.among_others & jnp.all(v == 0), v),
         )
@@ -79,7 +79,9 @@ undefined_unless.defjvp(own_modes(_undefined_jvp), symbolic_zeros=True)
 
 def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
     """`value`, with the derivative of `compute(params)`."""
-    equations = Equations(lambda p, z: z - compute(p), lambda _, rhs: (rhs, jnp.asarray(True)))
+    equations = Equations(
+        lambda p, z: add_scaled(z, -1, compute(p)), lambda _, rhs: (rhs, jnp.asarray(True))
+    )
     return root(lambda *_: equations, params, value)
 
 

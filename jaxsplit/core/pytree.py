@@ -57,8 +57,8 @@ def converted(convert: Callable[[Input, str], object], *, default: Input = _REQU
     return dataclasses.field(default=default, metadata={"convert": convert})
 
 
+# Not declared frozen, for then mypy loses the type of an inherited `Given` field.
 @dataclass_transform(
-    frozen_default=True,
     field_specifiers=(dataclasses.field, plain, static, parameter, data, converted),
 )
 class Node:
@@ -113,9 +113,10 @@ class Node:
         """An equivalent node with the work done that a loop should not repeat."""
         return self
 
-    def opened(self, like: jax.Array) -> "Node":
+    def opened(self, like: jax.Array) -> Self:
         """The node with the user's functions traced, for an argument like `like`."""
-        return self
+        children = {name: getattr(self, name) for name in _children(type(self))}
+        return self.replace(**opened(children, like))
 
     def replace(self, **changes: object) -> Self:
         changed = copy.copy(self)
@@ -158,6 +159,13 @@ def nodes(tree: PyTree) -> Iterator[Node]:
         if isinstance(node, Node):
             yield node
             yield from nodes([v for k, v in vars(node).items() if k in _children(type(node))])
+
+
+def opened(tree: T, like: jax.Array) -> T:
+    def visit(item: PyTree) -> PyTree:
+        return item.opened(like) if isinstance(item, Node) else item
+
+    return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
 def map_nodes(change: Callable[[Node], Node], tree: T) -> T:

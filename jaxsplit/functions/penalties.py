@@ -18,7 +18,7 @@ def soft(a: Array, threshold: Numeric) -> Array:
     return jnp.where(a < threshold, 0, a - threshold)
 
 
-def _with_sign(magnitude: Array, v: Array) -> Array:
+def with_sign(magnitude: Array, v: Array) -> Array:
     if jnp.iscomplexobj(v):
         return magnitude * direction(v)
     return jnp.where(v < 0, 0 - magnitude, magnitude)  # 0 − 0 is +0, where −0 would print oddly
@@ -51,10 +51,10 @@ class Penalty(Separable):
 
     def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)
-        return _with_sign(self.shrink(jnp.abs(v), step), v)
+        return with_sign(self.shrink(jnp.abs(v), step), v)
 
     def local_minima(self, v: Array, step: Numeric) -> list[Array]:
-        return [jnp.zeros_like(v)] + [_with_sign(a, v) for a in self.valleys(jnp.abs(v), step)]
+        return [jnp.zeros_like(v)] + [with_sign(a, v) for a in self.valleys(jnp.abs(v), step)]
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         slope = self.slope(jnp.abs(x))

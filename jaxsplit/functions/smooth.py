@@ -63,14 +63,23 @@ class LinearModel(Function):
     def loss_curvature_bound(self) -> Numeric:
         raise NotImplementedError
 
+    def safe_curvature(self, z: Array) -> Numeric:
+        """What a model of the loss at z falls back on, when the second derivative misleads."""
+        return jnp.maximum(self.loss_curvature_bound(), self.loss_curvature(z))
+
     def __call__(self, x: Array) -> Array:
-        return self.loss(self.A(jnp.asarray(x)))
+        return self.loss(self.A(x))
 
     def gradient(self, x: Array) -> Array:
         return self.A.adjoint(self.loss_gradient(self.A(x)))
 
     def lipschitz(self, x: Array) -> Array:
-        return jnp.max(self.loss_curvature_bound()) * self.A.squared_norm_bound(x)
+        bound = (
+            self.loss_curvature_bound()
+            if self.bounded_curvature
+            else self.safe_curvature(self.A(x))
+        )
+        return jnp.max(bound) * self.A.squared_norm_bound(x)
 
     def hessian(self, x: Array, v: Array) -> Array:
         return self.A.adjoint(self.loss_curvature(self.A(x)) * self.A(v))
@@ -80,7 +89,7 @@ class LinearModel(Function):
             return traits.estimated_curvatures(self, x)
         return jnp.mean(self.loss_curvature_bound()) * self.summary().squared_lengths
 
-    def in_units(self, unit: Array) -> Self:
+    def in_units(self, unit: Array) -> Function:
         return self.replace(A=entries.in_units(self.A, jnp.ones((), unit.dtype), unit), known=None)
 
     def summary(self) -> Summary:
@@ -97,7 +106,7 @@ def on_matrix(f: Function) -> TypeGuard[LinearModel]:
     return isinstance(f, LinearModel) and isinstance(f.A, Matrix)
 
 
-def _check_row_weights(owner: str, weight: Numeric, name: str, target: Numeric) -> None:
+def check_row_weights(owner: str, weight: Numeric, name: str, target: Numeric) -> None:
     if jnp.shape(weight) not in ((), shape := jnp.shape(target)):
         raise ValueError(f"{owner}: weight must be one number or have {name}'s shape {shape}")
 
@@ -119,7 +128,7 @@ class LeastSquares(LinearModel):
 
     def check(self) -> Changes:
         A, b = fit_target(self.A, self.b, "LeastSquares")
-        _check_row_weights("LeastSquares", self.weight, "b", b)
+        check_row_weights("LeastSquares", self.weight, "b", b)
         return {"A": A, "b": b}
 
     shape = property(lambda self: self.A.in_shape or jnp.shape(self.b) or None)
@@ -167,7 +176,7 @@ class Logistic(LinearModel):
 
     def check(self) -> Changes:
         A, y = fit_target(self.A, self.y, "Logistic", "A y")
-        _check_row_weights("Logistic", self.weight, "y", y)
+        check_row_weights("Logistic", self.weight, "y", y)
         return {"A": A, "y": y}
 
     shape = property(lambda self: self.A.in_shape or jnp.shape(self.y) or None)

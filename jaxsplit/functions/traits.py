@@ -186,6 +186,10 @@ def violation(h: "Function", x: Array, pull: Array, scale: Array) -> Array:
     """How far −pull is from ∂h(x), entrywise. `scale` is as large as a large gradient."""
     if h.smooth:
         return jnp.abs(h.gradient(x) + pull)
+    return violation_by_prox(h, x, pull, scale)
+
+
+def violation_by_prox(h: "Function", x: Array, pull: Array, scale: Array) -> Array:
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
     step = positive_or(divide(length, jnp.maximum(norm(pull), norm(scale))), 1)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Input, Numeric, Shape
+from jaxsplit.core.numerics import epsilon, norm
+from jaxsplit.core.pytree import Given, data
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
@@ -25,8 +27,8 @@ def transformed(
 class Transformed(Function):
     h: Function
     unit: Numeric
-    shift: Numeric
-    factor: Numeric
+    shift: Given[Array] = data()
+    factor: Numeric = 1.0
 
     smooth = property(lambda self: self.h.smooth)
     convex = property(lambda self: self.h.convex)
@@ -70,6 +72,24 @@ class _Coupled(Transformed):
 
     def project(self, x: Array) -> Array:
         return self.outside(traits.project(self.h, self.inside(x)))
+
+    def __call__(self, x: Array) -> Array:
+        """Taking off the shift may leave a point of the domain a rounding outside it."""
+        t = self.inside(x)
+        nearest = traits.project(self.h, t)
+        is_near = norm(nearest - t) <= 8 * epsilon(t) * norm(jnp.abs(t) + jnp.abs(self.shift))
+        return self.factor * self.h(t + lax.stop_gradient(jnp.where(is_near, nearest - t, 0)))
+
+    def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
+        unit = jnp.max(self.unit)
+        gain = self.factor * unit
+        return traits.stationarity(self.h, self.inside(x), pull / gain, step * gain * unit) / unit
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        gain = self.factor * self.unit
+        t = self.inside(x)
+        t = jnp.where(x == self.outside(0.0), 0, t)
+        return gain * traits.violation(self.h, t, pull / gain, scale / gain)
 
 
 class _Entrywise(Transformed, Separable):

@@ -1,0 +1,57 @@
+"""A prior that is known only by its denoiser."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.closures import ArrayMap, Callback, as_arguments, as_closure
+from jaxsplit.core.inputs import Input, Numeric, PyTree, as_array
+from jaxsplit.core.numerics import real_scalar
+from jaxsplit.core.pytree import Given, converted
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+
+
+class Denoiser(Function):
+    """A plug-and-play prior, whose prox is `fn(v, step)`, or `fn(v, step, params)` if given.
+
+    It has no value, and adds nothing to the objective. Converged means a fixed point of the
+    method, which depends on its step unless `fn` is a true prox.
+    """
+
+    fn: Given[Callback] = converted(as_closure)
+    params: PyTree = converted(as_arguments, default=None)
+    # The one that the method ended with, which the drivers fill in for derivatives.
+    step: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    convex = False
+
+    def _arguments(self, v: Array, step: Numeric) -> tuple[PyTree, ...]:
+        return (v, real_scalar(step, v)) + (() if self.params is None else (self.params,))
+
+    def __call__(self, x: Array) -> Array:
+        return real_scalar(0, as_array(x, "x"))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v = as_array(v, "v")
+        denoised = self.fn(*self._arguments(v, step))
+        if jnp.shape(denoised) != v.shape:
+            raise ValueError(f"Denoiser: fn turned shape {v.shape} into {jnp.shape(denoised)}")
+        return denoised.astype(v.dtype)
+
+    def opened(self, like: Array) -> Self:
+        fn = ArrayMap.of(self.fn, *self._arguments(like, jnp.ones_like(like.real, shape=())))
+        return self.replace(
+            fn=fn, params=None if self.params is None else jax.tree.leaves(self.params)
+        )
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        """A method's multiplier is what the denoiser took away, so only none at all is in doubt."""
+        return jnp.where(jnp.any(pull != 0), 0, traits.violation_by_prox(self, x, pull, scale))
+
+    def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
+        own = step if self.step is None else self.step
+        return (x - self.prox(x - own * pull, own)) * (step / own)

@@ -1,0 +1,180 @@
+"""Losses of a linear predictor, other than least squares and the logistic."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core.inputs import (
+    NONNEGATIVE,
+    Input,
+    Numeric,
+    Requirement,
+    as_array,
+    as_floats,
+    check_count,
+    is_traced,
+)
+from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.pytree import Changes, Given, data, parameter, plain, require, static
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.losses import Huber
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.smooth import LinearModel, check_row_weights
+from jaxsplit.functions.transformed import transformed
+from jaxsplit.operators.build import fit_target
+from jaxsplit.operators.dense import Matrix
+
+
+class Poisson(LinearModel):
+    """Σ weight·(exp(Ax) − y·Ax) for counts y."""
+
+    y: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
+
+    bounded_curvature = False
+    shape = property(lambda self: self.A.in_shape or jnp.shape(self.y) or None)
+
+    def check(self) -> Changes:
+        A, y = fit_target(self.A, self.y, "Poisson", "A y")
+        check_row_weights("Poisson", self.weight, "y", y)
+        return {"A": A, "y": y}
+
+    def loss(self, z: Array) -> Array:
+        return jnp.sum(self.loss_curvature(z) - self.weight * self.y * z)
+
+    def loss_gradient(self, z: Array) -> Array:
+        return self.loss_curvature(z) - self.weight * self.y
+
+    def loss_curvature(self, z: Array) -> Array:
+        return self.weight * jnp.exp(jnp.where(self.weight == 0, 0, z))
+
+    def loss_curvature_bound(self) -> Numeric:
+        """There is none: this is the curvature near a good fit."""
+        return self.weight * (self.y + positive_or(jnp.mean(self.y), 1)) / 2
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return 0.0
+
+
+_CLASS = Requirement("whole numbers from 0", lambda v: (v >= 0) & (v < np.inf) & (v == v // 1))
+
+
+class Multinomial(LinearModel):
+    """The summed cross-entropy of softmax(Ax) for labels 0, 1, …; x has a column for each class.
+
+    `classes` is their number, which must be given if the labels are traced.
+    """
+
+    labels: Given[Array] = parameter(_CLASS)
+    weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
+    classes: int = static(default=None)
+    # How firmly each row of x is held to a sum of zero. See `centred_beside`.
+    centring: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    has_separable_loss = False
+    shape = property(lambda self: self.A.in_shape)
+
+    def __post_init__(self) -> None:
+        labels = as_floats(self.labels, "Multinomial: labels")  # while they are still concrete
+        if self.classes is None and is_traced(labels):
+            raise ValueError("Multinomial: the labels are traced; pass classes, their number")
+        if self.classes is None:
+            require(labels, "Multinomial: labels", _CLASS)
+            vars(self)["classes"] = max(int(np.max(np.asarray(labels))) + 1, 2)
+        super().__post_init__()
+
+    def check(self) -> Changes:
+        check_count(self.classes, "Multinomial: classes", 2)
+        A = self.A
+        if not isinstance(A, Matrix):
+            if A.out_shape != (*jnp.shape(self.labels), self.classes):
+                raise ValueError("Multinomial: A must give a row of scores for each label")
+            labels = self.labels
+        else:
+            _, labels = fit_target(A.replace(trailing=()), self.labels, "Multinomial", "A labels")
+            if labels.ndim != 1:
+                raise ValueError("Multinomial: give one label for each row, not a one-hot matrix")
+            A = A.replace(trailing=(self.classes,))
+        check_row_weights("Multinomial", self.weight, "labels", labels)
+        if not is_traced(labels) and np.max(np.asarray(labels)) >= self.classes:
+            raise ValueError(f"Multinomial: labels must be below classes = {self.classes}")
+        return {"A": A, "labels": labels}
+
+    def holds(self) -> Array:
+        return self.labels < self.classes
+
+    def _per_row(self, values: Numeric) -> Array:
+        return jnp.asarray(values)[..., None]
+
+    def _is_label(self) -> Array:
+        return self._per_row(self.labels) == jnp.arange(self.classes)
+
+    def loss(self, z: Array) -> Array:
+        chosen = jnp.where(self._is_label(), jax.nn.log_softmax(z), 0)
+        return -jnp.sum(self._per_row(self.weight) * chosen)
+
+    def loss_gradient(self, z: Array) -> Array:
+        return self._per_row(self.weight) * (jax.nn.softmax(z) - self._is_label())
+
+    def loss_curvature_bound(self) -> Numeric:
+        return self.weight / 2
+
+    def centred_beside(self, g: Separable) -> Self:
+        """A row that g ignores is known only up to a constant: take the one with a sum of zero."""
+        zero = jnp.zeros(self.shape, self.summary().gradient_at_zero.dtype)
+        (left, right), (lower, upper) = g.slopes(zero), g.bounds()
+        is_flat = (left == 0) & (right == 0) & (g.curvature(zero) == 0)
+        ignored = jnp.all(is_flat & jnp.isinf(lower) & jnp.isinf(upper), 1, keepdims=True)
+        return self.replace(centring=lax.stop_gradient(ignored * self.curvatures(zero)))
+
+    def _centring(self, x: Array) -> Numeric:
+        return 0.0 if self.centring is None else self.centring * jnp.mean(x, 1, keepdims=True)
+
+    def __call__(self, x: Input) -> Array:
+        x = as_array(x, "x")
+        return super().__call__(x) + jnp.sum(self._centring(x) * x) / 2
+
+    def gradient(self, x: Array) -> Array:
+        return super().gradient(x) + self._centring(x)
+
+    def hessian(self, x: Array, v: Array) -> Array:
+        bend = jax.jvp(self.loss_gradient, (self.A(x),), (self.A(v),))[1]
+        return self.A.adjoint(bend) + self._centring(v)
+
+    def in_units(self, unit: Array) -> Function:
+        return transformed(self, unit)
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return 0.0
+
+
+class ResidualLoss(LinearModel):
+    """h(Ax − b) for a Huber loss h."""
+
+    b: Given[Array] = data()
+    h: Huber = plain(default=None)
+
+    shape = property(lambda self: self.A.in_shape)
+
+    def loss(self, z: Array) -> Array:
+        return self.h(z - self.b)
+
+    def loss_gradient(self, z: Array) -> Array:
+        return self.h.gradient(z - self.b)
+
+    def loss_curvature(self, z: Array) -> Numeric:
+        return self.h.curvature(z - self.b)
+
+    def loss_curvature_bound(self) -> Numeric:
+        return self.h.weight
+
+    def safe_curvature(self, z: Array) -> Numeric:
+        """That of the parabola that touches the loss from above."""
+        return self.h.weight * self.h.delta / jnp.maximum(jnp.abs(z - self.b), self.h.delta)
+
+    def hessian(self, x: Array, v: Array) -> Array:
+        return self.A.adjoint(self.h.hessian(self.A(x) - self.b, self.A(v)))

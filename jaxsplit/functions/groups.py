@@ -1,0 +1,162 @@
+"""Sums of 2-norms."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core.backend import device_copy
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced
+from jaxsplit.core.numerics import divide, short_sum, sqrt, squared_abs
+from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.penalties import L1, soft
+
+
+def _as_labels(value: Input, name: str) -> Array:
+    labels = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if labels.dtype.kind not in "iub" or not labels.ndim or not labels.size:
+        raise TypeError(f"{name} must give each entry an integer label, such as [0, 0, 1]")
+    return labels  # type: ignore[return-value]
+
+
+class Grouped(Function):
+    """Σ weight·‖x in a group‖₂. A subclass says what the groups are."""
+
+    weight: Given[Array] = parameter(NONNEGATIVE)
+
+    def _reduced(self, values: Array, largest: bool = False) -> Array:
+        """The sum, or the maximum, over each group."""
+        raise NotImplementedError
+
+    def _spread(self, per_group: Array, like: Array) -> Array:
+        """Each group's value for its entries, in a shape that broadcasts to theirs."""
+        raise NotImplementedError
+
+    def _squares(self, x: Array) -> Array:
+        return self._reduced(squared_abs(x))
+
+    def __call__(self, x: Input) -> Array:
+        return jnp.sum(self.weight * sqrt(self._squares(as_array(x, "x"))))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v = as_array(v, "v")
+        squares, threshold = self._squares(v), step * self.weight
+        shrunk = 1 - threshold * lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        return self._spread(jnp.where(squares < threshold**2, 0, shrunk), v) * v
+
+    def pooled(self, values: Array) -> Array:
+        if not values.ndim:
+            return values
+        return jnp.broadcast_to(self._spread(self._reduced(values, True), values), values.shape)
+
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(weight=self.weight * (self._reduced(unit, True) if unit.ndim else unit))
+
+    def thresholds(self, like: Array) -> Array:
+        weights = jnp.zeros_like(self._squares(like)) + self.weight
+        return jnp.broadcast_to(self._spread(weights, like), like.shape)
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        return self.violation_beside(lambda total: jnp.abs(total), x, pull)
+
+    def violation_beside(self, other: Callable[[Array], Array], x: Array, pull: Array) -> Array:
+        """With a further, separable term, whose own violation under a pull is `other`."""
+        lengths = sqrt(self._squares(x))
+        left = other(pull + self._spread(divide(self.weight, lengths), x) * x)
+        at_zero = self._spread(soft(sqrt(self._squares(left)), self.weight), x)
+        return jnp.where(self._spread(lengths, x) == 0, at_zero, left)
+
+
+class GroupL1(Grouped):
+    """Σ weight·‖x‖₂, the norms taken along `axis`. On stacked differences: isotropic TV.
+
+    `groups` instead gives each entry, or each row of a matrix, an integer label. The weight may
+    have an entry per group: x's shape without `axis`, or one for each label in rising order.
+    """
+
+    axis: int = static(default=0)
+    groups: Given[Array | None] = converted(_as_labels, default=None)
+    count: int = dataclasses.field(default=0, kw_only=True, repr=False, metadata={"static": True})
+
+    def check(self) -> Changes:
+        if self.groups is None or self.count:
+            return {}
+        if is_traced(self.groups):  # then they must run from 0
+            return {"count": jnp.size(self.weight) if jnp.ndim(self.weight) else self.groups.size}
+        labels, ranks = np.unique(self.groups, return_inverse=True)
+        if jnp.shape(self.weight) not in ((), labels.shape):
+            raise ValueError(f"GroupL1: give one weight, or one for each of {len(labels)} groups")
+        ranks = ranks.reshape(self.groups.shape).astype(np.int32)
+        return {"groups": device_copy(ranks), "count": len(labels)}
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _reduced(self, values: Array, largest: bool = False) -> Array:
+        if self.groups is not None:
+            return self._by_label(self.groups, values, largest)
+        if not -values.ndim <= self.axis < values.ndim:
+            raise ValueError(f"GroupL1: axis {self.axis} does not exist in shape {values.shape}")
+        total = (
+            jnp.max(values, self.axis) if largest else short_sum(jnp.moveaxis(values, self.axis, 0))
+        )
+        if jnp.shape(self.weight) not in ((), total.shape):
+            raise ValueError(f"GroupL1: weight must be one number or have shape {total.shape}")
+        return total
+
+    def _by_label(self, labels: Array, values: Array, largest: bool) -> Array:
+        if values.shape[: labels.ndim] != labels.shape:
+            raise ValueError(
+                f"GroupL1: groups has shape {labels.shape} but x has shape {values.shape}; "
+                "give one label for each entry"
+            )
+        rows = values.reshape(labels.size, -1)
+        if largest:
+            return jnp.zeros(self.count, values.dtype).at[labels.ravel()].max(jnp.max(rows, 1))
+        return jnp.zeros(self.count, values.dtype).at[labels.ravel()].add(jnp.sum(rows, 1))
+
+    def _spread(self, per_group: Array, like: Array) -> Array:
+        if self.groups is None:
+            return jnp.expand_dims(per_group, self.axis)
+        return jnp.expand_dims(per_group[self.groups], range(self.groups.ndim, like.ndim))
+
+
+class L2Norm(Grouped):
+    """weight·‖x‖₂, over all entries."""
+
+    weight: Given[Array] = parameter(NONNEGATIVE, default=1.0, scalar=True)
+
+    def _reduced(self, values: Array, largest: bool = False) -> Array:
+        return jnp.max(values) if largest else jnp.sum(values)
+
+    def _spread(self, per_group: Array, like: Array) -> Array:
+        return per_group
+
+
+class SparseGroups(Function):
+    """An L1 term and a sum of norms, whose proxes compose."""
+
+    entries: L1
+    groups: Grouped
+
+    def __call__(self, x: Array) -> Array:
+        return self.entries(x) + self.groups(x)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.groups.prox(self.entries.prox(v, step), step)
+
+    def pooled(self, values: Array) -> Array:
+        return self.groups.pooled(values)
+
+    def in_units(self, unit: Array) -> Self:
+        return type(self)(self.entries.in_units(unit), self.groups.in_units(unit))
+
+    def thresholds(self, like: Array) -> Array:
+        return self.entries.thresholds(like) + self.groups.thresholds(like)
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        return self.groups.violation_beside(lambda p: self.entries.violation(x, p, scale), x, pull)

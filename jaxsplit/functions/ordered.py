@@ -1,0 +1,145 @@
+"""Functions whose prox sorts the entries."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core.control import repeat
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced
+from jaxsplit.core.numerics import divide, epsilon, real_scalar
+from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.penalties import with_sign
+
+
+def _onto_simplex(v: Array, total: Numeric) -> Array:
+    """Along the last axis."""
+    v = v - lax.stop_gradient(jnp.max(v, -1, keepdims=True))  # an offset would swallow the total
+    total, falling = jnp.asarray(total)[..., None], -jnp.sort(-lax.stop_gradient(v))
+    levels = (jnp.cumsum(falling, -1) - lax.stop_gradient(total)) / jnp.arange(1, v.shape[-1] + 1)
+    kept = v >= jnp.max(levels, -1, keepdims=True).clip(max=0)
+    level = (jnp.sum(jnp.where(kept, v, 0), -1, keepdims=True) - total) / jnp.sum(
+        kept, -1, v.dtype, keepdims=True
+    )
+    return jnp.where(kept & (v >= level), v - level, 0)
+
+
+def indicator(is_inside: Array, like: Array) -> Array:
+    return jnp.where(is_inside, real_scalar(0, like), jnp.inf)
+
+
+def _rounding(x: Array) -> float:
+    """Of a sum over a projection's entries."""
+    return 64 * epsilon(x) * math.sqrt(x.size)
+
+
+class Simplex(Function):
+    """The indicator of x ≥ 0 with Σ x = total: over all entries, or in each line along `axis`."""
+
+    total: Given[Array] = parameter(NONNEGATIVE, default=1.0)
+    axis: int | None = static(default=None)
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _lines(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            raise TypeError("Simplex needs real data, and this problem is complex")
+        if self.axis is not None and not -x.ndim <= self.axis < x.ndim:
+            raise ValueError(f"Simplex: axis {self.axis} does not exist in shape {x.shape}")
+        lines = x.ravel() if self.axis is None else jnp.moveaxis(x, self.axis, -1)
+        if jnp.shape(self.total) not in ((), lines.shape[:-1]):
+            raise ValueError(f"Simplex: total must be one number or have shape {lines.shape[:-1]}")
+        return lines
+
+    def __call__(self, x: Input) -> Array:
+        lines = self._lines(as_array(x, "x"))
+        adds_up = jnp.abs(jnp.sum(lines, -1) - self.total) <= _rounding(lines) * self.total
+        return indicator(jnp.all(adds_up) & jnp.all(lines >= 0), lines)
+
+    def project(self, x: Array) -> Array:
+        lines = _onto_simplex(self._lines(x), self.total)
+        return lines.reshape(x.shape) if self.axis is None else jnp.moveaxis(lines, -1, self.axis)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.project(as_array(v, "v"))
+
+
+class L1Ball(Function):
+    """The indicator of ‖x‖₁ ≤ radius."""
+
+    radius: Given[Array] = parameter(NONNEGATIVE, scalar=True)
+
+    def __call__(self, x: Input) -> Array:
+        x = as_array(x, "x")
+        return indicator(jnp.sum(jnp.abs(x)) <= self.radius * (1 + _rounding(x)), x)
+
+    def project(self, x: Array) -> Array:
+        shrunk = _onto_simplex(jnp.abs(x).ravel(), self.radius).reshape(x.shape)
+        return jnp.where(jnp.sum(jnp.abs(x)) > self.radius, with_sign(shrunk, x), x)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.project(as_array(v, "v"))
+
+
+class SortedL1(Function):
+    """Σ weightsᵢ·(the i-th largest |x|), for weights that never rise: SLOPE.
+
+    `path` scales them so that the first is its weight.
+    """
+
+    weights: Given[Array] = parameter(NONNEGATIVE)
+
+    def check(self) -> None:
+        if jnp.ndim(self.weights) > 1:
+            raise ValueError("SortedL1: weights must be a vector, with one for each entry of x")
+        if not is_traced(self.weights) and np.any(np.diff(np.ravel(self.weights)) > 0):
+            raise ValueError("SortedL1: weights must not rise; sort them in falling order")
+
+    def holds(self) -> Array:
+        return jnp.diff(jnp.ravel(self.weights)) <= 0
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def with_weight(self, weight: Numeric) -> Self:
+        factor = divide(weight, jnp.max(self.weights))
+        return self.replace(weights=weight if jnp.ndim(weight) else factor * self.weights)
+
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(weights=jnp.max(unit) * self.weights)
+
+    def _magnitudes(self, x: Array) -> Array:
+        if jnp.size(self.weights) not in (1, x.size):
+            raise ValueError(f"SortedL1 has {self.weights.size} weights for {x.size} entries")
+        return jnp.abs(x).ravel()
+
+    def __call__(self, x: Input) -> Array:
+        return -jnp.sum(self.weights * jnp.sort(-self._magnitudes(as_array(x, "x"))))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v = as_array(v, "v")
+        magnitudes = self._magnitudes(v)
+        order = jnp.argsort(-magnitudes)
+        shrunk = _never_rising(magnitudes[order] - step * self.weights)
+        magnitudes = jnp.zeros_like(shrunk).at[order].set(jnp.where(shrunk < 0, 0, shrunk))
+        return with_sign(magnitudes.reshape(v.shape), v)
+
+
+def _never_rising(values: Array) -> Array:
+    """The nearest sequence that never rises, by pooling all adjacent violators at once."""
+
+    def means(values: Array, starts: Array) -> Array:
+        pools, zeros = jnp.cumsum(starts) - 1, jnp.zeros_like(values)
+        return zeros.at[pools].add(values)[pools] / zeros.at[pools].add(1)[pools]
+
+    def pool(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = means(lax.stop_gradient(values), carry[0])
+        rises = jnp.diff(level, prepend=level[:1]) > 0
+        return carry[0] & ~rises, jnp.any(rises)
+
+    start = jnp.ones_like(values, bool), jnp.asarray(True)
+    return means(values, repeat(pool, start, while_=lambda carry: carry[1])[0])

@@ -1,0 +1,169 @@
+"""Functions of a matrix's singular values or eigenvalues."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, as_array
+from jaxsplit.core.modes import own_modes
+from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or, real_scalar, sqrt
+from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.ordered import indicator
+from jaxsplit.functions.penalties import soft
+from jaxsplit.linear.equilibration import power_of_two
+from jaxsplit.linear.factor import inverse_root
+from jaxsplit.operators.dense import contract
+
+
+def _matrix(owner: Function, x: Input, square: bool = False) -> Array:
+    x = as_array(x, "x")
+    if x.ndim != 2 or square and x.shape[0] != x.shape[1]:
+        kind = "a square matrix" if square else "a matrix"
+        raise ValueError(
+            f"{type(owner).__name__} needs {kind}, and its argument has shape {x.shape}"
+        )
+    return x
+
+
+def _symmetric_part(x: Array) -> Array:
+    return (x + x.T.conj()) / 2
+
+
+def _is_symmetric(x: Array) -> Array:
+    return max_abs(x - x.T.conj()) <= epsilon(x) ** 0.5 * max_abs(x)
+
+
+class PSD(Function):
+    """The indicator of symmetric (or Hermitian) positive semidefinite matrices."""
+
+    def __call__(self, x: Input) -> Array:
+        x = lax.stop_gradient(_matrix(self, x, square=True))
+        values = jnp.linalg.eigvalsh(x)
+        return indicator(
+            _is_symmetric(x) & (values[0] >= -64 * len(x) * epsilon(x) * values[-1]), x
+        )
+
+    def project(self, x: Array) -> Array:
+        return _raise_eigenvalues(_symmetric_part(_matrix(self, x, square=True)), real_scalar(0, x))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.project(as_array(v, "v"))
+
+
+class NegLogDet(Function):
+    """−weight·log det X on symmetric (or Hermitian) positive definite X."""
+
+    weight: Given[Array] = parameter(POSITIVE, default=1.0, scalar=True)
+    # The diagonal of weight·X⁻¹ at the solution, where the other terms of a sum tell it.
+    slopes: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    def __call__(self, x: Input) -> Array:
+        x = _matrix(self, x, square=True)
+        is_inside = _is_symmetric(x) & jnp.all(
+            jnp.diagonal(jnp.linalg.cholesky(lax.stop_gradient(x))).real > 0
+        )
+        root = jnp.linalg.cholesky(jnp.where(is_inside, x, jnp.eye(len(x), dtype=x.dtype)))
+        return indicator(is_inside, x) - 2 * self.weight * jnp.sum(jnp.log(jnp.diagonal(root).real))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v = _symmetric_part(_matrix(self, v, square=True))
+        return _raise_eigenvalues(v, real_scalar(step * self.weight, v))
+
+    def _diagonal(self, x: Array) -> Array:
+        slopes = jnp.ones(len(x), x.real.dtype) if self.slopes is None else self.slopes
+        return self.weight / positive_or(slopes, 1)
+
+    def project(self, x: Array) -> Array:
+        return jnp.where(jnp.isfinite(self(x)), x, jnp.diag(self._diagonal(x)).astype(x.dtype))
+
+    def violation(self, x: Array, pull: Array, scale: Array) -> Array:
+        root = inverse_root(_symmetric_part(x))
+        error = jnp.abs(_symmetric_part(pull) - self.weight * contract(root.conj(), root, (0, 0)))
+        return jnp.where(_is_symmetric(x) & ~jnp.isnan(error), error, jnp.inf)
+
+    def curvatures(self, x: Array) -> Array:
+        diagonal = self._diagonal(x)
+        return self.weight / (diagonal[:, None] * diagonal[None])
+
+    def pooled(self, values: Array) -> Array:
+        """Units dᵢdⱼ only add a constant to the logarithm."""
+        if not values.ndim:
+            return values
+        roots = jnp.sqrt(jnp.diagonal(values))
+        roots = jnp.where(roots > 0, power_of_two(positive_or(roots, 1)), 0)
+        return roots[:, None] * roots[None]
+
+    def in_units(self, unit: Array) -> Self:
+        if self.slopes is None:
+            return self
+        return self.replace(slopes=self.slopes * (jnp.diagonal(unit) if unit.ndim else unit))
+
+
+def _raised(values: Array, mass: Array) -> tuple[Array, Array]:
+    """The root t ≥ 0 of t² − value·t − mass, without cancellation, and the discriminant's root."""
+    roots = sqrt(values**2 + 4 * mass)
+    return jnp.where(values > 0, (values + roots) / 2, divide(2 * mass, roots - values)), roots
+
+
+@jax.custom_jvp
+def _raise_eigenvalues(v: Array, mass: Array) -> Array:
+    """The prox of −mass·log det; for mass 0, the projection onto the semidefinite matrices."""
+    values, vectors = jnp.linalg.eigh(v)
+    return _symmetric_part(
+        contract(vectors * _raised(values, mass)[0][None], vectors.conj(), (1, 1))
+    )
+
+
+@_raise_eigenvalues.defjvp
+@own_modes
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By divided differences, in a form that holds at repeated eigenvalues too."""
+    (v, mass), (dv, dmass) = primals, tangents
+    values, vectors = jnp.linalg.eigh(v)
+    raised, roots = _raised(values, mass)
+    slopes = divide(raised[:, None] + raised[None], roots[:, None] + roots[None])
+    core = slopes * contract(contract(vectors.conj(), dv, (0, 0)), vectors)
+    core += jnp.diag(divide(1, roots)) * dmass
+    return _raise_eigenvalues(v, mass), contract(contract(vectors, core), vectors.conj(), (1, 1))
+
+
+class Nuclear(Function):
+    """weight times the sum of a matrix's singular values."""
+
+    weight: Given[Array] = parameter(NONNEGATIVE, scalar=True)
+
+    def __call__(self, x: Array) -> Array:
+        return self.weight * jnp.sum(jnp.linalg.svd(_matrix(self, x), compute_uv=False))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v = _matrix(self, v)
+        return _shrink_singular_values(v, jnp.asarray(step * self.weight, v.real.dtype))
+
+
+@jax.custom_jvp
+def _shrink_singular_values(v: Array, threshold: Array) -> Array:
+    U, s, Vh = jnp.linalg.svd(v, full_matrices=False)
+    return contract(U * soft(s, threshold)[None], Vh)
+
+
+@_shrink_singular_values.defjvp
+@own_modes
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By divided differences: the SVD's own derivative is infinite at repeated values."""
+    (v, threshold), (dv, dthreshold) = primals, tangents
+    U, s, Vh = jnp.linalg.svd(v, full_matrices=False)
+    shrunk, active = soft(s, threshold), (s >= threshold).astype(s.dtype)
+    on_left, on_right = contract(U.conj(), dv, (0, 0)), contract(dv, Vh.conj(), (1, 1))
+    core = contract(on_left, Vh.conj(), (1, 1))
+    slope = divide(shrunk[:, None] - shrunk[None], s[:, None] - s[None])
+    slope = jnp.where(active[:, None] == active[None], active[:, None], slope)
+    turn = divide(shrunk[:, None] + shrunk[None], s[:, None] + s[None], active[:, None])
+    ratio = divide(shrunk, s, active)
+    inside = (slope * (core + core.T.conj()) + turn * (core - core.T.conj())) / 2
+    inside -= (ratio[:, None] + ratio[None]) * core + jnp.diag(active) * dthreshold
+    change = contract(U, contract(inside, Vh) + ratio[:, None] * on_left)
+    return contract(U * shrunk[None], Vh), change + contract(on_right * ratio[None], Vh)
