@@ -6,9 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import implicit
-from jaxsplit.core.control import select
-from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import divide, epsilon, positive_or, real_scalar
+from jaxsplit.core.control import repeat, select
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, real_scalar
+from jaxsplit.core.pytree import nodes
+from jaxsplit.functions import traits
+from jaxsplit.functions.losses import KL
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
@@ -24,9 +27,9 @@ from jaxsplit.problems.state import Evaluated, Start, State
 
 
 class _Memory(NamedTuple):
-    curvature: Numeric  # of the loss at Ax
+    z: Array | None  # Ax, unless the loss is quadratic
     level: Array  # the weight stands at cooling**level times its target
-    damping: Array  # 0 for the loss's own curvature, 1 for its upper bound
+    damping: Array  # 0 for the loss's own curvature, 1 for a safe one
     stalled: Array  # whether conjugate gradients have proved too slow
 
 
@@ -34,7 +37,7 @@ _State: TypeAlias = State[_Memory, Array]  # the set-up is the columns' squared 
 
 
 class WorkingSet(Method[Composite, _Memory, Array]):
-    """The default for least squares and logistic loss with a separable penalty.
+    """The default for least squares, logistic, Poisson and Huber loss with a separable penalty.
 
     A step is a round: take the full gradient, pick the columns that are in use or want to be,
     and minimise a quadratic model of the loss over them, by conjugate gradients if it is
@@ -52,13 +55,20 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         if not (isinstance(problem, Composite) and problem.K is None and on_matrix(problem.f)):
             return False
         is_vector = len(problem.f.A.in_shape or ()) == 1
-        return isinstance(problem.g, Separable) and is_vector and not problem.is_complex
+        is_steep = any(isinstance(node, KL) for node in nodes(problem.g))
+        return (
+            isinstance(problem.g, Separable)
+            and is_vector
+            and not is_steep
+            and not problem.is_complex
+        )
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not self.suits(problem):
             raise TypeError(
                 "WorkingSet needs Composite(LeastSquares or Logistic, a separable g) with a real "
-                "matrix, one right-hand side and no K; leave out method to get one that fits"
+                "matrix, one right-hand side and no K, or such a sum; "
+                "leave out method to get one that fits"
             )
         state = start if isinstance(start, Evaluated) else problem.starting_point(start)
         fixed, point = lax.stop_gradient((problem, state))
@@ -71,14 +81,19 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         cooling, head_start = _schedule(A, g)
         fall = jnp.clip(excess / head_start, 1, tuning.MAX_COOLING)
         level = jnp.maximum(jnp.ceil(jnp.log(fall) / jnp.log(cooling) - 1), 0)
-        memory = _Memory(f.loss_curvature(A(x)), level, real_scalar(0, x), jnp.asarray(False))
+        memory = _Memory(
+            None if isinstance(f, LeastSquares) else A(x),
+            level,
+            real_scalar(0, x),
+            jnp.asarray(False),
+        )
         squares = f.summary().squared_lengths
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
         state = State(state.y, state.y, state.dual, value=point.value, gradient=gradient)
         return state.carrying(memory, squares)
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
-        memory = earlier.memory._replace(curvature=fresh.memory.curvature)  # the data may be new
+        memory = earlier.memory._replace(z=fresh.memory.z)  # the data may be new
         return fresh.replace(memory=memory, count=earlier.count)
 
     def step(self, problem: Composite, state: _State) -> _State:
@@ -96,31 +111,43 @@ class WorkingSet(Method[Composite, _Memory, Array]):
 
 
 def _round(f: LinearModel, A: Matrix, g: Separable, old: _State) -> _State:
-    curvature, level, damping, stalled = old.memory
+    before, level, damping, stalled = old.memory
     assert old.gradient is not None and old.value is not None
-    bound = f.loss_curvature_bound()
-    weights = curvature + jnp.maximum(damping, epsilon(old.x)) * (bound - curvature)
+    weights = jnp.asarray(f.loss_curvature_bound() if before is None else f.loss_curvature(before))
+    if before is not None:
+        weights += jnp.maximum(damping, epsilon(old.x)) * (f.safe_curvature(before) - weights)
     model = Model(A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
     if not (g.convex or always_pivots(A)):
         model = leap(model)
     tol = jnp.where(level > 0, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
     x, z, steps = rounds.solve(model, stalled, tol)
 
-    reached = x, f.loss(z), A.adjoint(f.loss_gradient(z)), f.loss_curvature(z)
-    if not isinstance(f, LeastSquares):  # the model can be wrong; with full damping it cannot
-        before, now = old.value + g(old.x), f.loss(z) + g(x)
-        rounding = tuning.RISE_ALLOWED * epsilon(z) * jnp.abs(before)
-        improved = (now <= before + rounding) | (damping == 1)
-        reached = select(improved, reached, (old.x, old.value, old.gradient, curvature))
+    if before is not None:  # the model can be wrong
+        x, z, share = _shortened(f, g, (old.x, before), (x, z), old.value)
         raised = jnp.clip(tuning.DAMPING_FACTOR * damping, tuning.LEAST_DAMPING, 1)
-        damping = jnp.where(improved, damping / tuning.DAMPING_FACTOR, raised)
-
-    x, value, gradient, curvature = reached
+        damping = jnp.where(share == 1, damping / tuning.DAMPING_FACTOR, raised)
     stalled |= steps >= rounds.patience(g)
-    memory = _Memory(curvature, jnp.maximum(level - 1, 0), damping, stalled)
-    return old.replace(
-        x=x, value=value, gradient=gradient, memory=memory, inner_steps=old.inner_steps + steps
-    )
+    memory = _Memory(None if before is None else z, jnp.maximum(level - 1, 0), damping, stalled)
+    gradient, steps = A.adjoint(f.loss_gradient(z)), old.inner_steps + steps
+    return old.replace(x=x, value=f.loss(z), gradient=gradient, memory=memory, inner_steps=steps)
+
+
+def _shortened(
+    f: LinearModel, g: Separable, old: tuple[Array, Array], new: tuple[Array, Array], value: Array
+) -> tuple[Array, Array, Array]:
+    """x, Ax and the share of the move, which is halved until the objective does not rise."""
+    before = value + g(old[0])
+    limit = before + tuning.RISE_ALLOWED * epsilon(before) * jnp.abs(before)
+
+    def halve(trial: PyTree) -> PyTree:
+        share = jnp.where(trial[2] > tuning.SHORTEST_SHARE, trial[2] / 2, 0)
+        x, z = select(share == 1, new, add_scaled(old, share, add_scaled(new, -1, old)))
+        return *select(share == 0, old, (traits.project(g, x), z)), share
+
+    def rises(trial: PyTree) -> Array:
+        return ~(f.loss(trial[1]) + g(trial[0]) <= limit) & (trial[2] > 0)
+
+    return repeat(halve, (*new, real_scalar(2, before)), while_=rises, at_least_once=True)
 
 
 def _parts(problem: Composite) -> tuple[LinearModel, Matrix, Separable]:

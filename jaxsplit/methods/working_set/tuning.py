@@ -18,9 +18,10 @@ NONCONVEX = Schedule(4.0, 4.0)  # a steeper fall ends in worse minima than coord
 TINY_MATRIX = 1024  # entries, up to which a round costs less than the call itself
 MAX_COOLING = 1e12  # over the whole schedule: a zero weight would make it endless
 
-# A loss that is not quadratic is damped towards the bound on its curvature.
-DAMPING_FACTOR = 8  # few undone rounds reach the bound, and as few good ones leave it
-LEAST_DAMPING = 1e-3  # after an undone round: less would repeat it
+# A loss that is not quadratic is damped towards a safe curvature.
+DAMPING_FACTOR = 8  # few shortened rounds reach it, and as few good ones leave it
+LEAST_DAMPING = 1e-3  # after a shortened round: less would repeat it
+SHORTEST_SHARE = 1e-9  # of a round's move: enough to tame an exponential from far away
 RISE_ALLOWED = 16  # roundings of the objective, which a sum over rows can be off by
 
 # Conjugate gradients
