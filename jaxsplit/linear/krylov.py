@@ -6,24 +6,29 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxsplit.core.control import repeat
+from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import (
     add_scaled,
     conjugate,
     divide,
+    epsilon,
     inner,
     is_single,
     norm,
+    positive_or,
     scale,
 )
+from jaxsplit.operators.dense import contract
 
 Map: TypeAlias = Callable[[PyTree], PyTree]
 _Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a product, steps
 
 
 _MAX_REFINEMENTS = 100
+_MAX_DIRECT = 2500  # unknowns: their singular values take some seconds
 
 
 class Outcome(NamedTuple):
@@ -101,6 +106,25 @@ def cgls(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
         return x, steps
 
     return _on_unit_rhs(iterate, apply, rhs)
+
+
+def least_squares(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
+    """`cgls`; where that falls short on a small system, a direct solve with equilibration."""
+    found, (flat, unflatten) = cgls(apply, rhs, tolerance), ravel_pytree(rhs)
+    if flat.size > _MAX_DIRECT or jnp.iscomplexobj(flat):
+        return found
+
+    def direct() -> Outcome:
+        units = jnp.eye(flat.size, dtype=flat.dtype) + jnp.zeros_like(flat)
+        matrix = jax.vmap(lambda unit: ravel_pytree(apply(unflatten(unit)))[0], out_axes=1)(units)
+        rows = positive_or(jnp.max(jnp.abs(matrix), 1), 1)
+        columns = positive_or(jnp.max(jnp.abs(matrix / rows[:, None]), 0), 1)
+        matrix, target = matrix / (rows[:, None] * columns[None]), flat / rows
+        x = jnp.linalg.lstsq(matrix, target, rcond=16 * epsilon(flat))[0]
+        residual = divide(norm(contract(matrix, x) - target), norm(target))
+        return Outcome(unflatten(x / columns), residual, found.steps)
+
+    return run_if(found.residual > 100 * tolerance, direct, found)
 
 
 def refinement(apply: Map, rhs: PyTree, tolerance: float, precondition: Map) -> Outcome:

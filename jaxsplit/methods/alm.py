@@ -15,6 +15,7 @@ from jaxsplit.problems.state import Start, State
 
 class _Growth(NamedTuple):
     factor: Array  # multiplies the initial rho
+    limit: Array
     misfit: Array  # ‖Ax − b‖ after the last step
 
 
@@ -28,7 +29,7 @@ class ALM(Multiplier[_Growth | None, OneSolver]):
         u⁺ = u + ρ(Ax⁺ − b)
 
     Without `rho`, it is taken from the data and doubles, up to a limit, after each step that
-    fails to halve ‖Ax − b‖.
+    fails to halve ‖Ax − b‖. If that stalls the inner solve, it falls again.
 
     >>> pursuit = js.EqualityConstrained(js.L1(1.0), [[1, 0, 1], [0, 1, 1]], [3, 1])
     >>> [round(float(v), 3) for v in js.solve(pursuit, js.ALM()).x]
@@ -40,7 +41,9 @@ class ALM(Multiplier[_Growth | None, OneSolver]):
         setup = self.exact_solver(problem, state)
         if self.rho is not None:
             return state.carrying(None, setup)
-        growth = _Growth(real_scalar(1, state.x), real_scalar(jnp.inf, state.x))
+        # A larger rho would drown the multiplier's update in rounding.
+        limit = 1e-3 * epsilon(state.x) ** -0.5
+        growth = _Growth(*(real_scalar(value, state.x) for value in (1, limit, jnp.inf)))
         return state.carrying(growth, setup.for_any_rho())
 
     def step(self, problem: EqualityConstrained, state: _State) -> _State:
@@ -50,8 +53,9 @@ class ALM(Multiplier[_Growth | None, OneSolver]):
         residual = p.A(x.x) - p.b
         if growth is not None:
             misfit = lax.stop_gradient(norm(residual))
-            # A larger rho would drown the multiplier's update in rounding.
-            limit = 1e-3 * epsilon(misfit) ** -0.5
-            grow = (misfit > growth.misfit / 2) & (growth.factor < limit)
-            growth = _Growth(jnp.where(grow, 2 * growth.factor, growth.factor), misfit)
+            grow = (misfit > growth.misfit / 2) & (growth.factor < growth.limit)
+            retreat = x.failed & (growth.factor > 1)
+            factor = growth.factor * jnp.where(retreat, 0.25, jnp.where(grow, 2, 1))
+            growth = _Growth(factor, jnp.where(retreat, factor, growth.limit), misfit)
+            x = x._replace(failed=x.failed & ~retreat)
         return after(state, x, x=x.x, dual=state.dual + rho * residual, memory=growth)

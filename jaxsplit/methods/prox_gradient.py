@@ -46,3 +46,8 @@ class ProxGradient(Method[Composite, Momentum, Array]):
         return state.replace(
             x=x, y=x, dual=(v - x) / t, memory=extrapolate(f, x, state.x, momentum)
         )
+
+    def prox_step(self, state: _State) -> Array:
+        return (
+            1 / (state.memory.caution * state.setup) if self.step_size is None else self.step_size
+        )

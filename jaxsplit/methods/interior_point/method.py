@@ -26,8 +26,8 @@ _PATIENCE = 12  # full steps without progress, after which rounding is taken to 
 class _Memory(NamedTuple):
     iterate: Iterate
     steering: Steering
-    errors: Array  # of the best answer
-    wasted: Array  # steps since then; a short one counts for less
+    errors: Array  # of the best answer, and of the best that did not come from a finish
+    wasted: Array  # steps since either fell; a short one counts for less
     was_feasible: Array
     proofs: Proofs
     fingerprint: Array
@@ -61,12 +61,12 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         z, arguments, multipliers = form.lifted((state.x, state.y, state.dual))
         pieces = Pieces.of(form, z)
         u, at_bound = pieces.guess(arguments, multipliers)
-        barrier = Barrier(jnp.ones_like(pieces.bound), jnp.zeros_like(pieces.bound))
+        barrier = Barrier(jnp.ones_like(pieces.bound), pieces.is_bounded.astype(z.dtype))
         iterate, no = Iterate.at(pieces, z / pieces.newton.columns, u, barrier), jnp.asarray(False)
         memory = _Memory(
             iterate,
             Steering.first(pieces, iterate, at_bound, is_warm=jnp.any(state.dual != 0)),
-            errors=jnp.full(2, jnp.inf, z.dtype),
+            errors=jnp.full((2, 2), jnp.inf, z.dtype),
             wasted=real_scalar(0, z),
             was_feasible=no,
             proofs=Proofs(no, no),
@@ -90,9 +90,10 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
 
         # A finish that did not help leaves no trace. Interior steps may lose a little on the way.
         units = jnp.stack([controls.balance, jnp.ones_like(controls.balance)])
-        error, best = jnp.max(answer.errors * units), jnp.max(old.errors * units)
-        accepted = sound & (error <= jnp.where(finishing, 1, 10) * best)
-        progressed = sound & (error < 0.9 * best)
+        error, best = jnp.max(answer.errors * units), jnp.max(old.errors * units, 1)
+        accepted = sound & (error <= jnp.where(finishing, 1, 10) * best[0])
+        counts = sound & jnp.stack([sound, ~finishing])
+        progressed = jnp.any(counts & (error < 0.9 * best))
         effort = jnp.where(sound, jnp.maximum(lax.stop_gradient(step.length) ** 2, 0.1), 1)
         stuck = _side_of(answer.errors * units) * (accepted & ~progressed & (step.length > 0.9))
         doubtful = ~finishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
@@ -103,7 +104,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         memory = _Memory(
             select(sound & ~finishing, new, old.iterate),
             old.steering.after(pieces, old.iterate, step, sound, stuck),
-            errors=jnp.where(sound & (error < best), answer.errors, old.errors),
+            errors=jnp.where((counts & (error < best))[:, None], answer.errors, old.errors),
             wasted=jnp.where(progressed, 0, old.wasted + effort),
             was_feasible=was_feasible,
             proofs=proofs,
@@ -151,7 +152,7 @@ def _form(problem: Problem, state: State) -> Piecewise:
 
 
 def _fingerprint(problem: Problem, like: Array) -> Array:
-    """For each array of the problem, a sum that any change would move, and the size of its terms."""
+    """For each array, a sum that any change would move, and the size of its terms."""
 
     def sums(leaf: Array) -> Array:
         leaf = jnp.asarray(leaf, like.dtype)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxsplit.core.numerics import divide, max_abs, short_sum
 from jaxsplit.functions import traits
+from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.linear.equilibration import geometric_mean
 from jaxsplit.problems.newton import Newton
@@ -46,7 +47,9 @@ class Pieces(NamedTuple):
         bound, is_bounded = jnp.where(is_finite, ends, 0) * newton.rows, is_finite & ~is_idle
         fixed, sign = jnp.where(is_idle, bound[0], 0), jnp.array([1, -1], z.dtype)[:, None, None]
         is_constraint = ~is_idle & ~jnp.all(is_finite, 0) & (softness == 0)
-        if all(isinstance(h, Box) for h, _, _ in form.terms):  # no piece has two, so halve the work
+        if all(
+            isinstance(h, Box | Equal) for h, _, _ in form.terms
+        ):  # no piece has two, so halve the work
             sign = jnp.where(is_bounded[:1], sign[0], sign[1])
             bound, is_bounded = jnp.zeros_like(sign), jnp.any(is_bounded, 0, keepdims=True)
         center = jnp.where(is_idle, 0, (corner + form.offsets(z)) / newton.rows)

@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
+from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.pytree import Node
 from jaxsplit.linear.systems import Solved
 from jaxsplit.problems.base import Problem
@@ -49,6 +50,10 @@ class Method(Node, Generic[P, M, S]):
         """Whether each condition on the parameters holds, by the message for when it does not."""
         return {}
 
+    def prox_step(self, state: State[M, S]) -> Numeric | None:
+        """The step at which it calls the prox of g, if it knows."""
+        return None
+
     def proofs(self, state: State[M, S]) -> Proofs | None:
         return None
 
@@ -68,6 +73,6 @@ def smooth_composite(method: Method, problem: Problem) -> Composite:
     if not (isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox):
         raise TypeError(
             f"{type(method).__name__} needs Composite(f, g) with a smooth f, a g with a prox and "
-            "no K; leave out method to get one that fits"
+            "no K, or a sum of smooth terms and one such g; leave out method to get one that fits"
         )
     return problem

@@ -49,6 +49,9 @@ class Splitting(Method[P, M, S]):
         # Read from the method, not the set-up, so that `unroll` can change it at every step.
         return state.setup.rho if self.rho is None else self.rho
 
+    def prox_step(self, state: State[M, S]) -> Array:
+        return 1 / self.penalty(state)
+
     def initial_rho(self, problem: Problem, start: State) -> Array:
         if self.rho is not None:
             return real_scalar(self.rho, start.x)

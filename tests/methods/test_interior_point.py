@@ -1,0 +1,155 @@
+"""Programs with known answers, in each way of factorizing."""
+
+import json
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+from reference import central_difference, gaussian, kkt
+
+import jaxsplit as js
+from benchmarks import programs
+
+METHOD, INF = js.InteriorPoint(), np.inf
+
+
+def program(P, q, A, lower, upper):
+    return js.Composite(js.Quadratic(P, q), js.Box(lower, upper), A)
+
+
+# Two unknowns and three rows each, so that they share one compilation.
+NONE, EYE = np.zeros((2, 2)), np.eye(2)
+BOUNDED_SUM, TWICE = [[1, 0], [0, 1], [1, 1]], [[1, 1], [2, 2], [1, -1]]
+SMALL = {
+    "linear": ((NONE, [-1, -2], BOUNDED_SUM, [0, 0, -INF], [INF, INF, 1]), [0, 1]),
+    "degenerate vertex": ((NONE, [-1, -1], BOUNDED_SUM, [-INF] * 3, [1, 1, 2]), [1, 1]),
+    "redundant equations": ((EYE, [0, 0], TWICE, [1, 2, -INF], [1, 2, INF]), [0.5, 0.5]),
+    "no bounds": ((EYE, [1, -2], TWICE, [-INF] * 3, [INF] * 3), [-1, 2]),
+    "remote bounds": (([[1, 0], [0, 0]], [-3, 1], BOUNDED_SUM, [-1e20, 2, 1], [1e20] * 3), [3, 2]),
+    "barely feasible": ((EYE, [0, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 2 + 1e-10]), [1, 1]),
+    "one feasible point": ((EYE, [5, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 2]), [1, 1]),
+    "infeasible": (
+        (EYE, [0, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 1.99]),
+        js.Status.INFEASIBLE,
+    ),
+    "contradiction": ((NONE, [-1, 1], TWICE, [1, 2.1, -INF], [1, 2.1, INF]), js.Status.INFEASIBLE),
+    "unbounded": (
+        ([[1, 0], [0, 0]], [0, -1], BOUNDED_SUM, [0, 0, 1], [1, INF, INF]),
+        js.Status.UNBOUNDED,
+    ),
+}
+
+
+@pytest.mark.optimised
+def test_each_lane_has_its_own_answer_or_certificate():
+    lanes = [
+        np.array(part, float) for part in zip(*(case for case, _ in SMALL.values()), strict=True)
+    ]
+    sols = jax.jit(jax.vmap(lambda *parts: js.solve(program(*parts))))(*lanes)
+    for index, (name, (_, expected)) in enumerate(SMALL.items()):
+        assert sols.status[index] == (expected if isinstance(expected, js.Status) else 0), name
+        if not isinstance(expected, js.Status):
+            assert_allclose(sols.x[index], expected, atol=1e-7, err_msg=name)
+    assert "contradicts itself" in str(sols)
+    assert "falls for ever" in str(sols)
+
+
+def test_warm_starts_and_changed_problems():
+    A, b = gaussian(14, 9, noise=0.3)
+
+    def problem(shift):
+        return program(np.eye(9), b @ A + shift, A, -0.1, np.full(14, 0.05))
+
+    cold = js.solve(problem(0.0))
+    assert js.solve(problem(0.0), start=cold).steps == 0
+    assert js.solve(problem(1e-3), start=cold).steps <= 2 < cold.steps
+    assert_allclose(js.solve(problem(-2.0), start=cold).x, js.solve(problem(-2.0)).x, atol=1e-7)
+    assert set(np.asarray(cold.y)[cold.dual != 0]) == {-0.1, 0.05}
+
+
+@pytest.mark.optimised
+def test_gradients_in_every_part_of_a_program():
+    rng = np.random.default_rng(0)
+    A, root = gaussian(9, 6)[0], rng.standard_normal((6, 4))
+    parts = root @ root.T, 3 * rng.standard_normal(6), A, -rng.random(9), rng.random(9)
+
+    def loss(*parts):
+        sol = js.solve(program(*parts), tol=1e-11)
+        return jnp.sum(jnp.sin(sol.x)) + jnp.sum(sol.dual**2) + sol.objective
+
+    both = jax.jit(jax.value_and_grad(loss, range(5)))
+    for index, gradient in enumerate(both(*parts)[1]):
+        direction = rng.standard_normal(gradient.shape)
+
+        def moved(part, index=index):
+            return both(*parts[:index], part, *parts[index + 1 :])[0]
+
+        expected = central_difference(moved, parts[index], direction)
+        assert abs(expected) > 1e-3
+        assert_allclose(np.sum(gradient * direction), expected, rtol=1e-5)
+
+
+def test_a_wide_program_is_factorized_by_its_rows():
+    A, b = gaussian(12, 400, 5)
+    problem = js.EqualityConstrained(js.L1(1.0), A, b)
+    expected = scipy.optimize.linprog(np.ones(800), A_eq=np.hstack([A, -A]), b_eq=b).x
+    x = js.solve(problem).x
+    assert_allclose(x, expected[:400] - expected[400:], atol=1e-8)
+    assert np.count_nonzero(x) == 12
+    assert "f64[400,400]" not in str(jax.make_jaxpr(js.solve)(problem))
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("width", [2, 7])
+def test_a_shuffled_band_alone_and_in_lanes(width):
+    rng, n = np.random.default_rng(0), 3000
+    band = scipy.sparse.diags(rng.standard_normal((width + 1, n)), range(width + 1), (n - width, n))
+    K, centers = band.tocsc()[:, rng.permutation(n)], rng.standard_normal((2, n))
+    solved = jax.vmap(lambda c: js.solve(js.Composite(js.SquaredDistance(c), js.L1(0.3), K)))
+    assert f"[{n},{n}]" not in str(jax.make_jaxpr(solved)(centers))
+    sols = solved(centers)
+    for center, x, y, dual in zip(
+        centers, *map(np.asarray, (sols.x, sols.y, sols.dual)), strict=True
+    ):
+        assert_allclose(x - center, -dual @ K, atol=1e-6)
+        assert_allclose(K @ x, y, atol=1e-6)
+        assert kkt(-dual, js.L1(0.3), y) < 1e-12
+
+
+def test_a_smooth_f_with_a_domain_and_a_path():
+    A = gaussian(3, 5)[0]
+    f = js.Smooth(lambda x: jnp.sum(20 * x - jnp.log(x) + jnp.sqrt(1 + (x - 30) ** 2)))
+    weights = [50.0, 5.0]
+    sols = js.path(js.Composite(f, js.L1(1.0), A), weights, METHOD, start=np.full(5, 40.0))
+    for weight, x, y, dual in zip(weights, sols.x, sols.y, sols.dual, strict=True):
+        assert_allclose(20 - 1 / x + (x - 30) / np.hypot(1, x - 30), -dual @ A, atol=1e-4)
+        assert_allclose(A @ x, y, atol=1e-7)
+        assert kkt(-dual, js.L1(weight), y) < 1e-9
+
+
+def test_what_it_does_not_take():
+    image = js.SquaredDistance(np.zeros((128, 128))) + js.L1(1.0).of(
+        js.FiniteDifference((128, 128))
+    )
+    assert js.explain(image).endswith("ADMM")
+    with pytest.raises(ValueError, match="cannot factorize for 16384 unknowns"):
+        js.solve(image, METHOD)
+    with pytest.raises(TypeError, match="piecewise"):
+        js.solve(js.SquaredDistance([1.0, 2]) + js.L2Ball(1.0), METHOD)
+
+
+@pytest.mark.parametrize("name", ["TAME", "QSHARE1B", "QRECIPE", "LIPMWALK1", "LISWET2"])
+def test_standard_programs(name):
+    if "JAXSPLIT_DATA" not in os.environ:
+        pytest.skip("JAXSPLIT_DATA is not set")
+    folder = Path(os.environ["JAXSPLIT_DATA"]) / "qp"
+    groups = json.loads((folder / "optima.json").read_text())
+    data = programs.load(folder, name)
+    sol = js.solve(program(*data))
+    assert programs.is_solved(data, sol.x, next(g[name] for g in groups.values() if name in g))
