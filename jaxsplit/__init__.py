@@ -5,15 +5,23 @@ from jaxsplit.core.pytree import static
 from jaxsplit.drivers.harness import ConvergenceWarning
 from jaxsplit.drivers.max_weight import max_weight
 from jaxsplit.drivers.path import path
+from jaxsplit.drivers.request import explain
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.sweep import sweep
 from jaxsplit.drivers.unroll import unroll
+from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.functions.glm import Multinomial, Poisson
+from jaxsplit.functions.groups import GroupL1, L2Norm
+from jaxsplit.functions.losses import KL, Hinge, Huber, Pinball
+from jaxsplit.functions.ordered import L1Ball, Simplex, SortedL1
 from jaxsplit.functions.penalties import L0, L1, MCP, SCAD, ElasticNet, LogSum, Penalty
 from jaxsplit.functions.separable import Bounded, Box, SquaredDistance, Zero
 from jaxsplit.functions.smooth import LeastSquares, Logistic, Quadratic, Smooth
-from jaxsplit.functions.structured import GroupL1, L2Ball, Nuclear, SeparableSum
+from jaxsplit.functions.spectral import PSD, NegLogDet, Nuclear
+from jaxsplit.functions.structured import L2Ball, SeparableSum
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
@@ -29,8 +37,9 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import MatrixFree, Stack, as_operator
-from jaxsplit.operators.diagonal import Diagonal, Identity
-from jaxsplit.operators.imaging import Convolution, FiniteDifference, SubsampledFourier
+from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape
+from jaxsplit.operators.imaging import CoilFourier, Convolution, FiniteDifference, SubsampledFourier
+from jaxsplit.operators.wavelet import Wavelet
 from jaxsplit.problems.absolute import AbsConstrained
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.equality import EqualityConstrained
@@ -44,23 +53,32 @@ __all__ = [
     "AbsConstrained",
     "Bounded",
     "Box",
+    "CoilFourier",
     "Composite",
     "ConvergenceWarning",
     "Convolution",
+    "Denoiser",
     "Diagonal",
     "ElasticNet",
+    "Equal",
     "EqualityConstrained",
     "FiniteDifference",
     "Function",
     "GroupL1",
     "GuardedADMM",
+    "Hinge",
+    "Huber",
     "Identity",
     "InexactALM",
     "InteriorPoint",
+    "KL",
     "L0",
     "L1",
+    "L1Ball",
     "L2Ball",
+    "L2Norm",
     "LeastSquares",
+    "Linear",
     "LinearizedADMM",
     "LogSum",
     "Logistic",
@@ -68,27 +86,37 @@ __all__ = [
     "MNormADMM",
     "MatrixFree",
     "Method",
+    "Multinomial",
+    "NegLogDet",
     "Nuclear",
     "Operator",
+    "PSD",
     "Penalty",
+    "Pinball",
+    "Poisson",
     "ProxGradient",
     "Quadratic",
     "RegularizedADMM",
+    "Reshape",
     "ReweightedL1",
     "SCAD",
     "SeparableSum",
+    "Simplex",
     "Smooth",
     "Solution",
+    "SortedL1",
     "SquaredDistance",
     "Stack",
     "State",
     "Status",
     "SubsampledFourier",
     "TwoBlock",
+    "Wavelet",
     "WorkingSet",
     "Zero",
     "as_operator",
     "datasets",
+    "explain",
     "max_weight",
     "path",
     "solve",

@@ -6,7 +6,11 @@ import jax
 
 from jaxsplit.core import backend
 from jaxsplit.core.pytree import nodes
-from jaxsplit.functions.smooth import Quadratic
+from jaxsplit.functions.affine import Linear
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.functions.smooth import LeastSquares, LinearModel, Quadratic
+from jaxsplit.functions.spectral import NegLogDet
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.alm import ALM
@@ -14,6 +18,7 @@ from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.prox_gradient import ProxGradient
 from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.shared.method import Method
+from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators import entries
@@ -33,13 +38,17 @@ from jaxsplit.problems.units import Block, Units, prefers_one_unit
 P = TypeVar("P", bound=Problem)
 
 
-def default_method(problem: Problem, start: State) -> Method:
+def default_method(problem: Problem, start: State, relay: bool = True) -> Method:
     if WorkingSet.suits(problem):
         return WorkingSet()
+    if any(isinstance(node, Denoiser) for node in nodes(problem)):  # it knows only the user's units
+        return _first_order(problem, start)
     if _prefers_newton(problem, start):
         method: Method = InteriorPoint()
     else:
         method = _first_order(problem, start)
+        if relay and Relay.suits(problem, start):
+            method = Relay(method)
         if not all(map(_has_one_unit, problem.blocks(start.x, start.y, start.dual))):
             method = Rewritten(method, Units.of)
     return Rewritten(method, Origin.of) if Origin.suits(problem) else method
@@ -65,11 +74,14 @@ def _prefers_newton(problem: Problem, start: State) -> bool:
     if form is None or not all(h.convex for h, _ in form.smooth):
         return False
     if isinstance(problem, Composite) and problem.has_gradient:
-        is_matrix = any(
-            isinstance(h, Quadratic) and isinstance(h.Q, Matrix) for h, _ in form.smooth
-        )
-        return is_matrix and newton.is_affordable(form)
+        return any(_needs_newton(h) for h, _ in form.smooth) and newton.is_affordable(form)
     return newton.is_affordable(form)
+
+
+def _needs_newton(h: Function) -> bool:
+    """Whether gradient steps may be slow on it, with no working set to turn to."""
+    inside = h.Q if isinstance(h, Quadratic) else h.A if isinstance(h, LinearModel) else None
+    return isinstance(h, Linear) or isinstance(inside, Matrix) and not isinstance(h, LeastSquares)
 
 
 def _first_order(problem: Problem, start: State) -> Method:
@@ -92,5 +104,7 @@ def _first_order(problem: Problem, start: State) -> Method:
 def _has_one_unit(block: Block) -> bool:
     """Whether other units could change nothing: all entries are alike, as in most images."""
     if isinstance(block.K, Stack) or not entries.is_uniform(block.K):
+        return False
+    if any(isinstance(node, NegLogDet) for node in nodes(block.h)):
         return False
     return entries.ties_columns(block.K) or not block.h.smooth or prefers_one_unit(block.h)

@@ -10,26 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import implicit
-from jaxsplit.core.closures import Closure
-from jaxsplit.core.control import varying_with
 from jaxsplit.core.implicit import Trust
-from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, PyTree, as_floats, is_traced
-from jaxsplit.core.modes import own_modes
-from jaxsplit.core.numerics import epsilon, is_single, max_abs
+from jaxsplit.core.inputs import Numeric, PyTree, is_traced
+from jaxsplit.core.numerics import epsilon, is_single, max_abs, real_scalar
 from jaxsplit.core.pytree import (
+    Node,
     cast,
     map_nodes,
     nodes,
     parameters_valid,
     raise_on_bad_values,
-    require,
 )
-from jaxsplit.drivers.default import default_method, ordered
-from jaxsplit.drivers.placement import placed
+from jaxsplit.drivers.default import default_method
 from jaxsplit.drivers.solution import Solution, Status
-from jaxsplit.methods.interior_point.method import InteriorPoint
+from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.optimality import Judge, Verdict
 from jaxsplit.problems.state import Evaluated, State
@@ -44,39 +39,6 @@ class ConvergenceWarning(UserWarning):
 
 def default_tol(like: Array) -> float:
     return 1e-5 if is_single(like) else 1e-7
-
-
-@own_modes
-def checked_inputs(
-    problem: P, method: Input, start: Input, tol: Input
-) -> tuple[P, State | None, Numeric | None]:
-    """The problem, start and tol as a compiled program takes them. Runs outside jit."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Composite or the like, got {type(problem).__name__}")
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be an instance, such as ADMM(); got {method!r}")
-    if isinstance(start, Solution):
-        start = start.state
-    elif start is not None and not isinstance(start, State):
-        start = State(as_floats(start, "start"))
-        if not is_traced(start):
-            require(start.x, "start", FINITE)
-    if tol is not None:
-        tol = as_floats(tol, "tol")
-        if tol.ndim:
-            raise ValueError(f"tol must be one number, got shape {tol.shape}")
-        if not is_traced(tol):
-            require(tol, "tol", NONNEGATIVE)
-            tol = float(tol)
-    if any(isinstance(node, Closure) for node in nodes(problem)):
-        point = jax.eval_shape(lambda: problem.starting_point(start))
-        like = jax.tree.map(jnp.zeros_like, (point.x, point.y))
-        captured = problem.opened_at(*like)
-        problem = problem.opened_at(*varying_with((captured, method, start, tol), like))
-    problem = placed(problem)
-    if isinstance(method, InteriorPoint) or method is None and not WorkingSet.suits(problem):
-        problem = ordered(problem)
-    return problem, start, tol
 
 
 class Run(NamedTuple):
@@ -106,6 +68,17 @@ class Run(NamedTuple):
         measures = {"objective": self.objective(state), "residual": self.residual(state)}
         return measures | self.method.record(state.replace(setup=self.setup))
 
+    def with_steps(self, problem: Problem, state: State) -> Problem:
+        """The problem with each denoiser told its step, on which a fixed point depends."""
+
+        def told(node: Node) -> Node:
+            if not isinstance(node, Denoiser):
+                return node
+            step = self.method.prox_step(state.replace(setup=self.setup))
+            return node.replace(step=real_scalar(jnp.nan if step is None else step, state.x))
+
+        return map_nodes(told, problem)
+
     def status(self, state: State, residual: Array, done: Array | bool) -> Array:
         finite = ~jnp.isnan(residual) & jnp.isfinite(max_abs((state.x, state.y, state.dual)))
         status = jnp.where(state.inner_failed, Status.INNER_SOLVE_FAILED, Status.STEP_LIMIT)
@@ -129,12 +102,14 @@ def without_derivative(inputs: PyTree, value: PyTree) -> PyTree:
     return implicit.undefined_unless(Trust(jnp.asarray(False), jnp.asarray(True)), inputs, value)
 
 
-def prepared(problem: P, method: Method | None, start: State | None) -> tuple[P, Method, State]:
+def prepared(
+    problem: P, method: Method | None, start: State | None, relay: bool = True
+) -> tuple[P, Method, State]:
     """Everything in the data's dtype, with the default method if there is none."""
     dtype = jax.eval_shape(lambda: problem.starting_point(start)).x.dtype
     problem = cast(problem, dtype).summarized()
     point = start if isinstance(start, Evaluated) else problem.starting_point(start)
-    method = cast(default_method(problem, point) if method is None else method, dtype)
+    method = cast(default_method(problem, point, relay) if method is None else method, dtype)
     return problem, method, point
 
 
@@ -147,8 +122,12 @@ def begin(problem: Problem, method: Method, point: State, start: State | None) -
     valid = functools.reduce(jnp.logical_and, conditions.values(), valid)
     judge = lax.stop_gradient(problem).judge(lax.stop_gradient(point), start is not None)
 
+    has_denoiser = any(isinstance(node, Denoiser) for node in nodes(problem))
+
     def verdict(state: State) -> Verdict:
         residual, beyond_rounding = judge(lax.stop_gradient(state))
+        if has_denoiser:  # only a multiplier that the method made says anything
+            residual = jnp.where(state.count > first_count, residual, jnp.inf)
         # No residual below one rounding can be vouched for.
         return Verdict(jnp.maximum(residual, epsilon(state.x)), beyond_rounding)
 
@@ -156,6 +135,7 @@ def begin(problem: Problem, method: Method, point: State, start: State | None) -
     state = state.replace(setup=None, count=jnp.int32(0), inner_steps=jnp.int32(0))
     if start is not None and start.memory is not None and _alike(start.memory, state.memory):
         state = method.resume(state, start)
+    first_count = state.count
     return run, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 

@@ -7,15 +7,16 @@ from jaxsplit.core import control, implicit
 from jaxsplit.core.control import select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import divide, epsilon, inner, positive_or, real_scalar
+from jaxsplit.core.pytree import cast
 from jaxsplit.drivers import harness, programs
-from jaxsplit.functions import traits
+from jaxsplit.drivers.request import Family, checked
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.problems.composite import Composite
 
 
-def max_weight(problem: Composite) -> Array:
+def max_weight(problem: Composite | Function) -> Array:
     """The smallest weight of g at which the solution is zero: max|∇f(0)| for L1.
 
     For a nonconvex g it is the smallest at which no single entry gains by leaving zero.
@@ -23,21 +24,25 @@ def max_weight(problem: Composite) -> Array:
     >>> round(float(js.max_weight(lasso)), 4)
     4.0
     """
-    if not (isinstance(problem, Composite) and problem.has_gradient):
-        raise TypeError("max_weight needs Composite(f, g) with a smooth f and no K")
-    return programs.call(_max_weight, harness.checked_inputs(problem, None, None, None)[0])
+    split, _, _, model, _ = checked(problem, None, None, None)
+    if not (isinstance(split, Composite) and split.has_gradient):
+        raise TypeError("max_weight needs Composite(f, g) with a smooth f and no K, or such a sum")
+    if (family := Family(split, model, None)).varies_f:
+        raise TypeError("max_weight varies a sum's last term; put the penalty last")
+    return programs.call(_max_weight, family)
 
 
-def _max_weight(problem: Composite) -> Array:
-    problem, _, point = harness.prepared(problem, None, None)
+def _max_weight(family: Family) -> Array:
+    problem, _, point = harness.prepared(family.problem, None, None)
+    family = cast(family, point.x.dtype)
     zero = jnp.zeros_like(point.x)
-    params = problem.g, problem.f.gradient(zero), _step(problem.f, problem.g, zero)
-    g, gradient, step = lax.stop_gradient(params)
+    params = family, problem.f.gradient(zero), _step(problem.f, problem.g, zero)
+    family, gradient, step = lax.stop_gradient(params)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
-        is_zero = jnp.all(traits.with_weight(g, middle).prox(-step * gradient, step) == 0)
+        is_zero = jnp.all(family.at(middle).g.prox(-step * gradient, step) == 0)
         return select(is_zero, (low, middle), (middle, high))
 
     bracket = real_scalar(1e-30, zero), real_scalar(1e30, zero)
@@ -59,10 +64,11 @@ def _break_even(_: PyTree, found: Array) -> implicit.Equations:
     """Just below the weight a move from zero gains, and the weight keeps that gain the same."""
     below = found * epsilon(found) ** 0.5
 
-    def change(params: tuple[Function, Array, Array], weight: Array) -> Array:
-        g, gradient, step = params
-        g = traits.with_weight(g, weight - below)
-        move = g.prox(-step * gradient, step)
+    def change(params: tuple[Family, Array, Array], weight: Array) -> Array:
+        family, gradient, step = params
+        g = family.at(weight - below).g
+        # What is left after cancellation must not be computed twice, with different roundings.
+        move = lax.optimization_barrier(g.prox(-step * gradient, step))
         return inner(move, move / (2 * step) + gradient) + g(move)
 
     def invert(slope: implicit.Map, rhs: Array) -> tuple[Array, Array]:

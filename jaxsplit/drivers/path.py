@@ -16,18 +16,19 @@ from jaxsplit.core.inputs import (
 )
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness, programs
+from jaxsplit.drivers.request import Family, checked
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, run_to_end
-from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.shapes import check_fit
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.composite import Composite
-from jaxsplit.problems.starting import check_fit
 from jaxsplit.problems.state import State
 
 
 def path(
-    problem: Problem,
+    problem: Problem | Function,
     weights: Input,
     method: Method | None = None,
     *,
@@ -35,14 +36,16 @@ def path(
     max_steps: int = MAX_STEPS,
     start: Input = None,
 ) -> Solution:
-    """Solve with g's weight set to each of `weights` in turn, starting from the last solution.
+    """Solve with the weight of g, or of a sum's last term, set to each of `weights` in turn.
 
-    Results are stacked on axis 0. Falling weights, from `max_weight`, are the fastest order.
+    Each solve starts from the last. Results are stacked on axis 0. Falling weights, from
+    `max_weight`, are the fastest order.
 
     >>> js.path(lasso, [5.0, 3.0, 1.0]).x.round(3).tolist()
     [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5], [1.0, 0.0, 1.0]]
     """
-    problem, start, tol = harness.checked_inputs(problem, method, start, tol)
+    request = checked(problem, method, start, tol)
+    problem, start, tol = request[:3]
     if not isinstance(problem, TwoFunctions):
         raise TypeError(f"path varies the weight of g, and {type(problem).__name__} has no g")
     weights = as_floats(weights, "weights")
@@ -51,32 +54,31 @@ def path(
     if not is_traced(weights):
         require(weights, "weights", NONNEGATIVE)
     solutions, conditions = programs.call(
-        _path, problem, weights, method, start, tol, as_step_limit(max_steps)
+        _path, Family(problem, request.model, method), weights, start, tol, as_step_limit(max_steps)
     )
     harness.report(solutions, conditions, (problem, method, start), tol, warn=True)
-    return solutions
+    return request.answer(solutions)
 
 
 def _path(
-    problem: TwoFunctions,
+    family: Family,
     weights: Array,
-    method: Method | None,
     start: State | None,
     tol: Numeric | None,
     max_steps: int,
 ) -> tuple[Solution, harness.Conditions]:
-    problem, method, point = harness.prepared(problem, method, start)
-    check_fit(traits.with_weight(problem.g, weights[0]), point.y.shape, "g", "f")
+    problem, method, point = harness.prepared(family.problem, family.method, start)
+    family = cast(family, point.x.dtype).replace(problem=problem)
+    check_fit(family.at(weights[0]).g, point.y.shape, "g", "f")
 
     def start_from(end: State, cold: bool = False) -> State:
-        if isinstance(problem, Composite) and problem.has_gradient:
+        if isinstance(problem, Composite) and problem.has_gradient and not family.varies_f:
             return problem.evaluated(end, cold)  # the compiler drops what the method does not use
         return State(end.x, end.y, end.dual)
 
     def solve_at(point: State, weight: Array) -> tuple[State, tuple[Solution, harness.Conditions]]:
-        weighted = problem.replace(g=traits.with_weight(problem.g, weight))
         solution, conditions = run_to_end(
-            weighted, method, point, tol, max_steps, None, on_path=True
+            family.at(weight), method, point, tol, max_steps, None, on_path=True
         )
         end = lax.stop_gradient(solution.state)
         usable = solution.status <= Status.STEP_LIMIT  # a failure must not spread down the path

@@ -86,7 +86,8 @@ class Solution(Node):
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray):
             return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
-        status, x = np.asarray(self.status), np.asarray(self.x)
+        status = np.asarray(self.status)
+        x = np.asarray(self.x if isinstance(self.x, Array | np.ndarray) else self.state.y)
         counts = {s: int(np.sum(status == s)) for s in Status if np.any(status == s)}
         words = {s: s.name.lower().replace("_", " ") for s in counts}
         if status.ndim:

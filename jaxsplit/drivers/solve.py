@@ -16,7 +16,9 @@ from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count
 from jaxsplit.core.pytree import Node, cast
 from jaxsplit.drivers import harness, programs, progress
 from jaxsplit.drivers.placement import is_spread
+from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solution import Solution, Status
+from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.optimality import Verdict
@@ -28,7 +30,7 @@ MAX_STEPS = 20_000
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | Function,
     method: Method | None = None,
     *,
     tol: Numeric | None = None,
@@ -55,7 +57,8 @@ def solve(
     >>> round(float(sol.objective), 4), bool(sol.converged)
     (1.375, True)
     """
-    problem, start, tol = harness.checked_inputs(problem, method, start, tol)
+    request = checked(problem, method, start, tol)
+    problem, start, tol = request[:3]
     max_steps = as_step_limit(max_steps)
     if history:
         check_count(max_steps, "max_steps", 0)
@@ -71,7 +74,7 @@ def solve(
         run_to_end, problem, method, start, tol, max_steps, stop, recording=recording
     )
     harness.report(solution, conditions, (problem, method, start), tol, warn=True)
-    return solution
+    return request.answer(solution)
 
 
 class _Recording(NamedTuple):
@@ -158,7 +161,7 @@ def run_to_end(
 
     nearly = (status == Status.STEP_LIMIT) & (residual <= harness.default_tol(state.x) ** 0.5)
     trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
-    exact = problem.differentiable(state, trust)
+    exact = run.with_steps(problem, state).differentiable(state, trust)
     history = harness.without_derivative(problem, history)
     x, y, dual = problem.answer(exact)
     objective = problem.objective_at(exact)

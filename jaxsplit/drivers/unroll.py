@@ -12,6 +12,7 @@ from jaxsplit.core import control
 from jaxsplit.core.inputs import Input, Numeric, PyTree, as_floats, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
 from jaxsplit.drivers import harness, programs
+from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -22,7 +23,7 @@ from jaxsplit.problems.state import State
 
 
 def unroll(
-    problem: Problem,
+    problem: Problem | Function,
     method: Method | None,
     steps: int,
     *,
@@ -44,7 +45,8 @@ def unroll(
     >>> sol.history["rho"].tolist()
     [4.0, 2.0, 1.0]
     """
-    problem, start, tol = harness.checked_inputs(problem, method, start, tol)
+    request = checked(problem, method, start, tol)
+    problem, start, tol = request[:3]
     check_count(steps, "steps", 0)
     schedule = {
         name: _checked_schedule(problem, method, name, values, steps)
@@ -53,7 +55,7 @@ def unroll(
     modes = {"steps": steps, "history": history, "checkpoint": checkpoint}
     solution, conditions = programs.call(_unroll, problem, method, start, tol, schedule, **modes)
     harness.report(solution, conditions, (problem, method, start), None, warn=False)
-    return solution
+    return request.answer(solution)
 
 
 def _tunable(node: Node | None) -> dict[str, Mapping[str, Input]]:
@@ -102,7 +104,7 @@ def _unroll(
     history: bool,
     checkpoint: bool,
 ) -> tuple[Solution, dict[str, Array]]:
-    problem, method, point = harness.prepared(problem, method, start)
+    problem, method, point = harness.prepared(problem, method, start, relay=False)
     schedule = cast(schedule, point.x.dtype)
     first = {name: values[0] for name, values in schedule.items() if name in _tunable(method)}
     run, state = harness.begin(problem, method.replace(**first), point, start)

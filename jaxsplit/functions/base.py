@@ -32,6 +32,22 @@ class Function(Node):
         """The direction of steepest ascent: for complex x, the conjugate of `jax.grad`."""
         return jax.grad(self.__call__)(x).conj()
 
+    def of(self, A: Input = None, b: Input = 0) -> "Function":
+        """x ↦ h(Ax − b), as a term for a sum."""
+        from jaxsplit.functions.sums import composed  # which is built on this class
+
+        return composed(self, A, b)
+
+    def __add__(self, other: "Function") -> "Function":
+        from jaxsplit.functions.sums import Model, terms_of
+
+        if not isinstance(other, Function):
+            return NotImplemented
+        return Model((*terms_of(self), *terms_of(other)))
+
+    def __radd__(self, other: int) -> "Function":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
     @property
     def has_prox(self) -> bool:
         return type(self).prox is not Function.prox

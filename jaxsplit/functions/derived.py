@@ -5,12 +5,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import inner
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.traits import QuadraticForm
 from jaxsplit.operators.base import Operator
 
 
@@ -36,6 +37,23 @@ class Plus(Function):
 
     smooth = property(lambda self: self.h.smooth)
     convex = property(lambda self: self.h.convex and self.extra.convex)
+    shape = property(lambda self: self.h.shape or self.extra.shape)
+
+    @property
+    def bounded_curvature(self) -> bool:
+        return all(map(traits.has_bounded_curvature, (self.h, self.extra)))
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return traits.parameter_shapes(self.h) | traits.parameter_shapes(self.extra)
+
+    def quadratic(self) -> QuadraticForm | None:
+        first, second = traits.quadratic(self.h), traits.quadratic(self.extra)
+        if first is None or second is None:
+            return None
+        return QuadraticForm(first.P + second.P, first.q + second.q)
+
+    def in_units(self, unit: Array) -> Function:
+        return Plus(traits.in_units(self.h, unit), traits.in_units(self.extra, unit))
 
     def __call__(self, x: Array) -> Array:
         return self.h(x) + self.extra(x)
@@ -63,7 +81,7 @@ class Plus(Function):
 
 
 def summands(h: Function) -> list[Function]:
-    return [*summands(h.h), *summands(h.extra)] if isinstance(h, Plus) else [h]
+    return [*summands(h.h), *summands(h.extra)] if type(h) is Plus else [h]
 
 
 def plus(h: Function, extra: Function | None) -> Function:

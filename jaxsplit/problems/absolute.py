@@ -10,12 +10,13 @@ from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions import traits
 from jaxsplit.functions.derived import Kinked, Plus
 from jaxsplit.functions.separable import Separable, Zero
+from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.problems.base import TwoFunctions
 from jaxsplit.problems.equality import EqualityConstrained
-from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
+from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.units import Block, Units
 
 

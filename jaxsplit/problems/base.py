@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.implicit import Trust
-from jaxsplit.core.inputs import PyTree, Shape
+from jaxsplit.core.inputs import Shape
 from jaxsplit.core.numerics import norm
-from jaxsplit.core.pytree import Changes, Given, Node, converted, map_nodes
+from jaxsplit.core.pytree import Changes, Given, Node, converted, opened
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.linear.banded import Ordering
@@ -87,7 +87,7 @@ class Problem(Node):
     def opened_at(self, x: Array, y: Array) -> Self:
         """The problem with the user's functions traced, for variables like x and y."""
         parts = vars(self).items()
-        return self.replace(**{k: _opened(part, y if k in ("g", "B") else x) for k, part in parts})
+        return self.replace(**{k: opened(part, y if k in ("g", "B") else x) for k, part in parts})
 
     def summarized(self) -> Self:
         """The problem, holding what every solve would find by a pass over its data."""
@@ -150,7 +150,3 @@ def constraint_in_units(K: Operator, rows: Array, unit: Array) -> Operator:
     if multiple_of_identity(K) is None:
         return entries.in_units(K, rows, unit)
     return jnp.max(unit / rows) * K
-
-
-def _opened(part: PyTree, like: Array) -> PyTree:
-    return map_nodes(lambda node: node.opened(like), part)

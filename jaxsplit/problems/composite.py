@@ -10,17 +10,21 @@ from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted
 from jaxsplit.functions import traits
+from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.penalties import Penalty
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.operators.base import Operator, output_shape
-from jaxsplit.operators.build import Stack, as_operator
-from jaxsplit.operators.diagonal import Identity
+from jaxsplit.operators.build import Stack, as_operator, split_flat
+from jaxsplit.operators.diagonal import Identity, Itself
 from jaxsplit.problems import derivative, optimality
 from jaxsplit.problems.base import TwoFunctions, constraint_in_units
 from jaxsplit.problems.optimality import Judge
 from jaxsplit.problems.piecewise import LinearParts
-from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
+from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.state import Evaluated, Point, State
 from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.problems.units import Block, Units
@@ -76,6 +80,9 @@ class Composite(TwoFunctions):
 
     def objective_at(self, state: State) -> Array:
         point = self.answer(state)[:2]
+        if not self.f.smooth and self.K is None:  # y may be a rounding outside f's domain
+            value = self.objective(*point)
+            return jnp.where(value == jnp.inf, self.split_objective(state.x, state.y), value)
         if state.value is None:
             return self.objective(*point)
         known = state.value + self.g(state.y)
@@ -84,7 +91,10 @@ class Composite(TwoFunctions):
     def summarized(self) -> Self:
         if not (self.has_gradient and on_matrix(self.f)):
             return self
-        return self.replace(f=self.f.replace(known=self.f.summary()))
+        f = self.f.replace(known=self.f.summary())
+        if isinstance(f, Multinomial) and isinstance(self.g, Separable):
+            f = f.centred_beside(self.g)
+        return self.replace(f=f)
 
     def evaluated(self, point: State, cold: bool) -> Evaluated:
         """The point with f and ∇f at y. Passes over A are most of an easy solve, so none is made
@@ -108,10 +118,13 @@ class Composite(TwoFunctions):
         return point
 
     def answer(self, state: State) -> Point:
-        return (state.y if self.K is None else state.x), state.y, state.dual
+        x = state.y if self.K is None else state.x
+        if isinstance(self.K, Stack) and isinstance(self.K.operators[-1], Itself):
+            x = split_flat(state.y, self.K.shapes)[-1]
+        return x, state.y, state.dual
 
     def judge(self, start: State, warm: bool) -> Judge:
-        if self.has_gradient:
+        if self.has_gradient and not isinstance(self.g, Denoiser):
             return optimality.gradient_judge(self.f, self.g, start, warm)
         return super().judge(start, warm)
 

@@ -54,7 +54,7 @@ def _kkt_equations(problem: "Problem", solution: Point) -> implicit.Equations:
         return rows[0], rows[1] if rows[1:] else None, sum(others, first)
 
     sizes: PyTree = 1 / gains[0], 1 / gains[1] if gains[1:] else None, rho
-    invert = functools.partial(krylov.for_derivative, krylov.cgls)
+    invert = functools.partial(krylov.for_derivative, krylov.least_squares)
     return implicit.Equations(residual, invert, units.restore(sizes))
 
 
@@ -75,7 +75,7 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
         f, g = params
         return traits.stationarity(traits.in_units(g, unit), z / unit, unit * f.gradient(z), step)
 
-    solve = krylov.cg if g.smooth else krylov.cgls
+    solve = krylov.cg if g.smooth else krylov.least_squares
     return implicit.Equations(residual, functools.partial(krylov.for_derivative, solve), unit)
 
 

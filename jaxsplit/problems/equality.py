@@ -8,11 +8,12 @@ from jax import Array
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions import traits
+from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.problems.base import Problem, constraint_in_units
 from jaxsplit.problems.piecewise import LinearParts
-from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
+from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.units import Block, Units
 
 

@@ -64,7 +64,7 @@ class Origin(Node):
     def _moved(self, y: Array, move: Callable[[Transformed, Array], Array]) -> Array:
         if not isinstance(self.g, SeparableSum) or all(image is None for image in self.images):
             return y
-        each = zip(self.g.pieces(y), self.images, strict=True)
+        each = zip(self.g.each(y), self.images, strict=True)
         return join_flat([part if image is None else move(h, part) for (h, part), image in each])
 
 

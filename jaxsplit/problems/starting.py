@@ -11,8 +11,6 @@ from jax.typing import DTypeLike
 from jaxsplit.core.closures import Callback
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Node, data_arrays
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
 from jaxsplit.operators.base import Operator
 from jaxsplit.problems.state import State
 
@@ -21,30 +19,6 @@ class Shapes(NamedTuple):
     x: Shape
     y: Shape | None  # None where there is one block
     dual: Shape
-
-
-def argument_shape(*functions: Function) -> Shape | None:
-    """The shape that one of the functions demands, or else suggests by its parameters."""
-    demanded = [h.shape for h in functions if h.shape is not None]
-    suggested = [
-        max(traits.parameter_shapes(h).values(), key=np.prod, default=()) for h in functions
-    ]
-    return next((shape for shape in demanded + suggested if shape), None)
-
-
-def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
-    if h.shape not in (None, shape):
-        raise ValueError(
-            f"{name} takes shape {h.shape} but {source} gives it shape {shape}; make them agree, "
-            "and check for a transposed matrix"
-        )
-    for label, own in traits.parameter_shapes(h).items():
-        pairs = zip(own[::-1], shape[::-1], strict=False)
-        if len(own) > len(shape) or any(side not in (1, wanted) for side, wanted in pairs):
-            raise ValueError(
-                f"{label} has shape {own} but {source} gives {name} shape {shape}; "
-                "pass one number, or one per entry"
-            )
 
 
 def dtype_of(problem: Node, start: State | None) -> np.dtype:

@@ -11,11 +11,12 @@ from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Section, plus
+from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.problems.base import TwoFunctions, constraint_in_units
 from jaxsplit.problems.piecewise import LinearParts
-from jaxsplit.problems.starting import Shapes, argument_shape, check_fit
+from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.units import Block, Units
 
 

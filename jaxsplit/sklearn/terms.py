@@ -15,11 +15,11 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1, ElasticNet
 from jaxsplit.functions.separable import Bounded, Box, Separable, Zero
+from jaxsplit.functions.shapes import check_fit
 from jaxsplit.functions.transformed import transformed
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import as_operator
 from jaxsplit.operators.sparse import from_scipy
-from jaxsplit.problems.starting import check_fit
 
 _CHEAP_PADDING = 1 << 20  # entries: on a tall X, empty columns would cost more than compiling
 

@@ -1,0 +1,182 @@
+"""Models as users write them: terms h(Ax − b), and sums of those."""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.closures import Callback
+from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_array, is_traced
+from jaxsplit.core.pytree import Changes, Given, Node, converted, data, fields
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Zero
+from jaxsplit.functions.shapes import argument_shape, check_fit
+from jaxsplit.functions.traits import QuadraticForm
+from jaxsplit.operators.base import Operator, output_shape
+from jaxsplit.operators.build import as_operator, fit_target
+from jaxsplit.operators.dense import Matrix
+from jaxsplit.operators.diagonal import Identity
+
+
+class Term(Function):
+    """h(Ax − b), from `h.of(A, b)`."""
+
+    h: Function
+    A: Given[Operator | None] = converted(as_operator, default=None)
+    b: Given[Array | None] = data(default=None)
+
+    smooth = property(lambda self: self.h.smooth)
+    convex = property(lambda self: self.h.convex)
+    bounded_curvature = property(lambda self: traits.has_bounded_curvature(self.h))
+    has_prox = property(lambda self: self.A is None and self.h.has_prox)
+
+    def check(self) -> Changes:
+        A, b, name = self.A, self.b, f"{type(self.h).__name__}.of"
+        if A is not None and b is not None and jnp.ndim(b) and A.out_shape != (1, *b.shape):
+            A, b = fit_target(A, b, name)
+        own = argument_shape(self.h)
+        if isinstance(A, Matrix) and own is not None and own[:1] == A.out_shape:
+            A = A.replace(trailing=own[1:])
+        if shape := (A and A.out_shape) or (None if b is None else jnp.shape(b)):
+            check_fit(self.h, shape, type(self.h).__name__, "b" if A is None else "A")
+        return {"A": A, "b": b}
+
+    @property
+    def shape(self) -> Shape | None:
+        if self.A is not None and self.A.in_shape is not None:
+            return self.A.in_shape
+        return self.h.shape
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        if self.shape is not None:
+            return {}
+        return traits.parameter_shapes(self.h) | (
+            {} if self.b is None else {"b": jnp.shape(self.b)}
+        )
+
+    def _inside(self, x: Input) -> Array:
+        image = as_array(x, "x") if self.A is None else self.A(x)
+        return image if self.b is None else image - self.b
+
+    def __call__(self, x: Input) -> Array:
+        return self.h(self._inside(x))
+
+    def gradient(self, x: Array) -> Array:
+        gradient = self.h.gradient(self._inside(x))
+        return gradient if self.A is None else self.A.adjoint(gradient)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        if self.A is not None:
+            raise TypeError(f"{self!r} has no proximal map; solve it as a term of a sum")
+        return self.h.prox(self._inside(v), step) + (0 if self.b is None else self.b)
+
+    def quadratic(self) -> QuadraticForm | None:
+        if (form := traits.quadratic(self.h)) is None:
+            return None
+        A = self.A or Identity()
+        like = jnp.zeros(A.out_shape or (), jnp.result_type(*jax.tree.leaves(self), float))
+        q = like + form.q + (0 if self.b is None else form.P(like + self.b))
+        return QuadraticForm(A.H @ form.P @ A, A.adjoint(q))
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(h=traits.with_weight(self.h, weight))
+
+    def opened(self, like: Array) -> Self:
+        image = (
+            like if self.A is None else jnp.zeros_like(like, shape=output_shape(self.A, like.shape))
+        )
+        return self.replace(h=self.h.opened(image), A=self.A and self.A.opened(like))
+
+    def __repr__(self) -> str:
+        parts = [brief(part) for part in (self.A, self.b) if part is not None]
+        return f"{brief(self.h)}.of({'b=' * (self.A is None and bool(parts))}{', '.join(parts)})"
+
+
+class Model(Function):
+    """A sum of terms, from `h1 + h2`. The drivers take it wherever they take a problem."""
+
+    terms: tuple[Function, ...]
+
+    smooth = property(lambda self: all(h.smooth for h in self.terms))
+    convex = property(lambda self: all(h.convex for h in self.terms))
+    bounded_curvature = property(lambda self: all(map(traits.has_bounded_curvature, self.terms)))
+    shape = property(lambda self: next((h.shape for h in self.terms if h.shape is not None), None))
+
+    def check(self) -> Changes:
+        # A matrix may act on all columns of x, if another term says that there are several.
+        shapes = [shape for h in self.terms if (shape := argument_shape(h)) is not None]
+        terms = tuple(_widened(h, max(shapes, key=len, default=())) for h in self.terms)
+        if (shape := argument_shape(*terms)) is not None:
+            source = next(h for h in terms if argument_shape(h) == shape)
+            for h in terms:
+                check_fit(h, shape, brief(h), brief(source))
+        return {"terms": terms}
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {k: v for h in self.terms for k, v in traits.parameter_shapes(h).items()}
+
+    def __call__(self, x: Input) -> Array:
+        return functools.reduce(jnp.add, (h(x) for h in self.terms))
+
+    def gradient(self, x: Array) -> Array:
+        return functools.reduce(jnp.add, (h.gradient(x) for h in self.terms))
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(terms=(*self.terms[:-1], traits.with_weight(self.terms[-1], weight)))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(brief, self.terms))
+
+
+def terms_of(h: Function) -> tuple[Function, ...]:
+    return h.terms if isinstance(h, Model) else (h,)
+
+
+def composed(h: Function, A: Input, b: Input) -> Function:
+    """x ↦ h(Ax − b), as a sum of terms that hold no other."""
+    b = None if isinstance(b, int | float) and b == 0 else b
+    if isinstance(h, Model):
+        return Model(tuple(composed(term, A, b) for term in h.terms))
+    if not isinstance(h, Term):
+        return Term(h, A, b)
+    inner = Term(Zero(), A, b)
+    if h.A is not None and inner.b is not None:
+        inner = inner.replace(b=h.A(jnp.broadcast_to(inner.b, h.A.in_shape or jnp.shape(inner.b))))
+    A = h.A @ inner.A if h.A is not None and inner.A is not None else h.A or inner.A
+    shifts = [shift for shift in (h.b, inner.b) if shift is not None]
+    return Term(h.h, A, sum(shifts) if shifts else None)
+
+
+def _widened(h: Function, shape: Shape) -> Function:
+    if not (isinstance(h, Term) and isinstance(h.A, Matrix) and h.A.in_shape == shape[:1]):
+        return h
+    is_free = argument_shape(h.h) is None and not (h.b is not None and jnp.ndim(h.b))
+    return h.replace(A=h.A.replace(trailing=shape[1:])) if is_free else h
+
+
+def brief(part: PyTree) -> str:
+    """As it would be written, with arrays shown by their shapes."""
+    if isinstance(part, Term | Model):
+        return repr(part)
+    if isinstance(part, Matrix):
+        return f"[{part.out_shape[0]}×{part.in_shape[0]}]"
+    if isinstance(part, Callback):
+        return "fn"
+    if isinstance(part, Node):
+        shown = (
+            (f, getattr(part, f.name)) for f in fields(type(part)) if f.repr and f.name[0] != "_"
+        )
+        given = (
+            brief(v)
+            for f, v in shown
+            if not (isinstance(v, int | float | str | None) and v == f.default)
+        )
+        return f"{type(part).__name__.lstrip('_')}({', '.join(given)})"
+    if isinstance(part, list | tuple):
+        return f"({', '.join(map(brief, part))})"
+    if getattr(part, "ndim", 0):
+        return f"[{'×'.join(map(str, part.shape))}]"
+    return f"{part:g}" if isinstance(part, float) else "…" if is_traced(part) else str(part)
