@@ -57,7 +57,7 @@ def test_max_weight_matches_finite_differences(make):
     def top(t):
         return js.max_weight(js.Composite(js.LeastSquares(A + t, b * (1 + t)), make(t)))
 
-    assert_allclose(jax.grad(top)(0.0), central_difference(top, 0.0), rtol=1e-5)
+    assert_allclose(jax.jit(jax.grad(top))(0.0), central_difference(top, 0.0), rtol=1e-5)
 
 
 def test_results_without_a_derivative_say_so():

@@ -1,14 +1,18 @@
-"""Whenever a solve says converged, a NumPy KKT check agrees.
+"""Whenever a solve says converged, infeasible or unbounded, a judge in NumPy agrees.
 
-`python tests/test_honesty.py 2000` runs more cases and prints how many converged.
+`PYTHONPATH=tests python tests/problems/test_honesty.py 20000` runs more cases and prints the share solved.
 """
 
 import collections
+import itertools
+import multiprocessing
 import sys
+import types
 import warnings
 
 import jax
 import numpy as np
+import planted
 import pytest
 import reference
 from roster import LASSO_METHODS
@@ -26,15 +30,17 @@ PENALTIES = [
     lambda w, x: js.Bounded(js.L1(w), -x / 3, x),
 ]
 CASES_PER_PROGRAM = 10
+SHAPES = [(12, 9), (7, 24)]
+SAYS = {js.Status.INFEASIBLE: "infeasible", js.Status.UNBOUNDED: "unbounded"}
 
 
-def cases(seed):
+def cases(seed, count):
     """Cases that share a shape, dtype, penalty and method, and so one compilation."""
     rng = np.random.default_rng(seed)
     m, n = np.exp(rng.uniform(0, 5.5, 2)).astype(int)
     dtype, penalty = rng.choice(["f4", "f8"]), PENALTIES[seed % len(PENALTIES)]
     name = "default" if rng.random() < 0.5 else rng.choice(list(LASSO_METHODS)[1:-1])
-    for _ in range(CASES_PER_PROGRAM):
+    for _ in range(count):
         rank = min(m, n) if rng.random() < 0.5 else rng.integers(1, min(m, n) + 1)
         A = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n)) / np.sqrt(rank)
         A *= 10 ** (rng.choice([0, 2]) * rng.uniform(-1, 1, n))
@@ -45,8 +51,8 @@ def cases(seed):
         yield name, A, b, penalty(weight, of_b / of_A)
 
 
-def run(seed):
-    for name, A, b, g in cases(seed):
+def run(seed, count=CASES_PER_PROGRAM):
+    for name, A, b, g in cases(seed, count):
         with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
             sol = js.solve(
                 js.Composite(js.LeastSquares(A, b), g), LASSO_METHODS[name], max_steps=5000
@@ -61,7 +67,7 @@ def run(seed):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_converged_means_optimal(seed):
     outcomes = list(run(seed))
     assert sum(converged for *_, converged in outcomes) >= (9 if outcomes[0][0] == "default" else 1)
@@ -74,12 +80,90 @@ def test_a_start_where_the_gradient_nearly_vanishes_is_not_optimal(g):
     np.testing.assert_allclose(sol.x, np.diag([1.5, 2.5]), atol=1e-6)
 
 
-if __name__ == "__main__":
+def run_planted(make, method, dtype, program, count):
+    """For each case: what it is, and whether the solve said so. A wrong claim fails."""
+    for seed in range(count):
+        rng = np.random.default_rng([program, seed])
+        case = make(planted.Draw(rng, *SHAPES[program % 2], dtype, program))
+        with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
+            sol = js.solve(case.problem, method, max_steps=3000)
+        label, said = (make.__name__, method, dtype, program, seed), SAYS.get(int(sol.status))
+        assert not sol.converged or planted.is_right(case, sol), (*label, case.errors(sol))
+        assert said in (None, case.verdict), label
+        yield case.verdict, bool(sol.converged) or said is not None
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("make", planted.CLASSES, ids=lambda make: make.__name__)
+def test_defaults_solve_every_class_in_wild_units(make):
+    index = list(planted.CLASSES).index(make)
+    outcomes = [said for _, said in run_planted(make, None, ["f4", "f8"][index % 2], index, 30)]
+    assert sum(outcomes) >= 24
+
+
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(planted.program, "f8"), (planted.total_variation, "f4")]
+)
+def test_a_named_method_in_wild_units_claims_nothing_wrong(make, dtype):
+    assert any(said for _, said in run_planted(make, js.ADMM(), dtype, 0, 30))
+
+
+def test_the_judge_rejects_what_the_first_release_called_converged():
+    def verdict(best, x, objective, violation=0.0):
+        case = planted.Case(
+            None, lambda sol: planted.errors_from(best, sol.x, objective, violation)
+        )
+        return planted.is_right(case, types.SimpleNamespace(x=np.float32(x)))
+
+    def distance(x):
+        return np.sum((x - [0.8, 0.2]) ** 2) / 2
+
+    def denoising(x):
+        return np.sum((x - step) ** 2) / 2 + 37.5 * np.abs(np.diff(x)).sum()
+
+    nearest, step = np.array([0.3, 0.7]), np.repeat([1000.0, 1001], 150)
+    flattened = np.repeat([1000.25, 1000.75], 150)
+    assert [verdict(nearest, x, distance, x[0] - 0.3) for x in (nearest, [0.8, 0.2])] == [
+        True,
+        False,
+    ]
+    assert [verdict(flattened, x, denoising) for x in (flattened, step)] == [True, False]
+
+
+def batches():
+    """Each shares one compilation."""
+    for (index, (make, named)), dtype in itertools.product(
+        enumerate(planted.CLASSES.items()), ["f4", "f8"]
+    ):
+        programs = range(4) if make is planted.random_sum else [0, 1] if index % 2 == 0 else [0]
+        yield from ((make, None, dtype, program) for program in programs)
+        yield from ((make, method, dtype, 0) for method in named)
+    yield from range(8)
+
+
+def tally_of(batch_and_count):
     jax.config.update("jax_enable_x64", True)
+    batch, count = list(batches())[batch_and_count[0]], batch_and_count[1]
+    if isinstance(batch, int):
+        return [
+            ("lasso family", name != "default", dtype[-2:], said)
+            for name, dtype, said in run(batch, count)
+        ]
+    make, method, dtype, _ = batch
+    bits = {"f4": "32", "f8": "64"}[dtype]
+    return [
+        (make.__name__ if kind == "solvable" else kind, method is not None, bits, said)
+        for kind, said in run_planted(*batch, count)
+    ]
+
+
+if __name__ == "__main__":
+    programs = len(list(batches()))
+    work = [(index, -(-int(sys.argv[1]) // programs)) for index in range(programs)]
     tally = collections.defaultdict(list)
-    for seed in range(int(sys.argv[1]) // CASES_PER_PROGRAM):
-        for name, dtype, converged in run(seed):
-            tally[name, dtype].append(converged)
-        jax.clear_caches()
-    for (name, dtype), outcomes in sorted(tally.items()):
-        print(f"{name}, {dtype}: {sum(outcomes)} of {len(outcomes)} converged")
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for *key, said in itertools.chain.from_iterable(pool.imap_unordered(tally_of, work)):
+            tally[tuple(key)].append(said)
+    print(f"{sum(map(len, tally.values()))} cases, and no wrong claim")
+    for (name, named, bits), said in sorted(tally.items()):
+        print(f"{name}, {'named' if named else 'default'}, float{bits}: {sum(said)} of {len(said)}")

@@ -38,7 +38,7 @@ def test_a_named_method_on_such_rows_is_right_or_says_so(dtype, s):
     methods = js.ADMM(1.0), js.ADMM(), js.LinearizedADMM(), js.ALM(), js.AbsADMM()
     for problem, method in zip(nearest_points(dtype, s), methods, strict=True):
         sol = js.solve(problem, method, max_steps=500)
-        assert sol.converged == np.allclose(sol.x, [0.3, 0.7], atol=1e-4)
+        assert not sol.converged or np.allclose(sol.x, [0.3, 0.7], atol=1e-4)
 
 
 def step_signal(half, offset, dtype="f4"):

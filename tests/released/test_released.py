@@ -1,6 +1,7 @@
 """Programs and pickles from earlier releases keep working. Those releases wrote the files here."""
 
 import inspect
+import itertools
 import operator
 import pickle
 from pathlib import Path
@@ -30,7 +31,7 @@ def test_every_name_keeps_its_arguments():
         then = [argument.strip() for argument in arguments.split("|") if argument.strip()]
         parameters = inspect.signature(operator.attrgetter(name)(js)).parameters.values()
         now = [described(parameter) for parameter in parameters]
-        positional = [argument for argument in then if argument[0] != "*"]
+        positional = list(itertools.takewhile(lambda argument: argument[0] != "*", then))
         assert now[: len(positional)] == positional, name
         assert set(then) <= set(now), name
         assert all("=" in argument for argument in set(now) - set(then)), name
