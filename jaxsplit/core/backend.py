@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
 # GPUs and TPUs multiply below float32 by default, which no residual of ours would survive.
@@ -59,3 +60,16 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
         array, original = np.ndarray(array.shape, dtype, room, start), array
         array[...] = original
     return jax.block_until_ready(jax.device_put(array))
+
+
+def options_for_many_small_kernels() -> dict[str, bool]:
+    """Compiler options that nearly halve the first call of a program made of such kernels.
+
+    Only jax 0.10 has them, only on the CPU, and only for a program that is not part of another.
+    Passes over images run slower with them.
+    """
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    is_offered = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    is_outermost = get_opaque_trace_state() == outermost
+    return {"xla_cpu_use_fusion_emitters": False} if is_offered and is_outermost else {}

@@ -24,7 +24,7 @@ def max_weight(problem: Composite | Function) -> Array:
     >>> round(float(js.max_weight(lasso)), 4)
     4.0
     """
-    split, _, _, model, _ = checked(problem, None, None, None)
+    split, _, _, model, *_ = checked(problem, None, None, None)
     if not (isinstance(split, Composite) and split.has_gradient):
         raise TypeError("max_weight needs Composite(f, g) with a smooth f and no K, or such a sum")
     if (family := Family(split, model, None)).varies_f:

@@ -54,7 +54,13 @@ def path(
     if not is_traced(weights):
         require(weights, "weights", NONNEGATIVE)
     solutions, conditions = programs.call(
-        _path, Family(problem, request.model, method), weights, start, tol, as_step_limit(max_steps)
+        _path,
+        Family(problem, request.model, method),
+        weights,
+        start,
+        tol,
+        as_step_limit(max_steps),
+        small_kernels=request.small_kernels,
     )
     harness.report(solutions, conditions, (problem, method, start), tol, warn=True)
     return request.answer(solutions)

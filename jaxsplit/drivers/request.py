@@ -11,7 +11,7 @@ from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, as_floats,
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import Node, fields, nodes, require
 from jaxsplit.drivers.default import default_method, ordered
-from jaxsplit.drivers.placement import placed
+from jaxsplit.drivers.placement import is_spread, placed
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.drivers.unknowns import Layout
 from jaxsplit.functions import traits
@@ -35,6 +35,7 @@ class Request(NamedTuple):
     tol: Numeric | None
     model: Function | None  # the sum that the problem was made from
     layout: Layout | None
+    small_kernels: bool  # whether the program will consist of them
 
     def answer(self, solution: Solution) -> Solution:
         return solution if self.layout is None else self.layout.answer(solution)
@@ -64,9 +65,12 @@ def checked(problem: Input, method: Input, start: Input, tol: Input) -> Request:
         x, y = varying_with((problem.opened_at(x, y), method, start, tol), (x, y))
         problem, model = problem.opened_at(x, y), None if model is None else model.opened(x)
     problem = placed(problem)
-    if isinstance(method, InteriorPoint) or method is None and not WorkingSet.suits(problem):
+    in_rounds = isinstance(method, WorkingSet) or method is None and WorkingSet.suits(problem)
+    if isinstance(method, InteriorPoint) or method is None and not in_rounds:
         problem = ordered(problem)
-    return Request(problem, start, _as_tol(tol), model, layout)
+    return Request(
+        problem, start, _as_tol(tol), model, layout, in_rounds and not is_spread(problem)
+    )
 
 
 def as_problem(model: Function, method: Method | None) -> Problem:

@@ -71,7 +71,15 @@ def solve(
         not is_spread(problem),
     )
     solution, conditions = programs.call(
-        run_to_end, problem, method, start, tol, max_steps, stop, recording=recording
+        run_to_end,
+        problem,
+        method,
+        start,
+        tol,
+        max_steps,
+        stop,
+        recording=recording,
+        small_kernels=request.small_kernels,
     )
     harness.report(solution, conditions, (problem, method, start), tol, warn=True)
     return request.answer(solution)

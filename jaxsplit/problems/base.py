@@ -19,7 +19,7 @@ from jaxsplit.operators.base import Operator, multiple_of_identity
 from jaxsplit.problems import derivative, optimality
 from jaxsplit.problems.optimality import Balance, Judge
 from jaxsplit.problems.piecewise import LinearParts, Piecewise
-from jaxsplit.problems.starting import Shapes, dtype_of, start_part
+from jaxsplit.problems.starting import Shapes, dtype_of, holds_complex, start_part
 from jaxsplit.problems.state import Point, Start, State
 from jaxsplit.problems.units import Block, Units, natural_rho
 
@@ -56,7 +56,7 @@ class Problem(Node):
 
     @property
     def is_complex(self) -> bool:
-        return jnp.issubdtype(dtype_of(self, None), jnp.complexfloating)
+        return holds_complex(self)
 
     def split(self) -> "TwoBlock":
         """The problem as a TwoBlock."""

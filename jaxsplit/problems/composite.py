@@ -20,8 +20,9 @@ from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import Stack, as_operator, split_flat
 from jaxsplit.operators.diagonal import Identity, Itself
-from jaxsplit.problems import derivative, optimality
+from jaxsplit.problems import derivative
 from jaxsplit.problems.base import TwoFunctions, constraint_in_units
+from jaxsplit.problems.gradient_optimality import gradient_judge
 from jaxsplit.problems.optimality import Judge
 from jaxsplit.problems.piecewise import LinearParts
 from jaxsplit.problems.starting import Shapes
@@ -125,7 +126,7 @@ class Composite(TwoFunctions):
 
     def judge(self, start: State, warm: bool) -> Judge:
         if self.has_gradient and not isinstance(self.g, Denoiser):
-            return optimality.gradient_judge(self.f, self.g, start, warm)
+            return gradient_judge(self.f, self.g, start, warm)
         return super().judge(start, warm)
 
     def split_objective(self, x: Array, y: Array) -> Array:

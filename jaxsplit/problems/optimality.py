@@ -4,10 +4,10 @@ Sizes are compared across rows and columns only in equilibrated units.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,12 +18,9 @@ from jaxsplit.core.numerics import (
     is_single,
     positive_or,
     real_scalar,
-    reduce_together,
-    sqrt,
 )
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.problems.state import State
 from jaxsplit.problems.units import Block, Scales, Units, scales
 
@@ -44,25 +41,30 @@ class _Leeway(NamedTuple):
     floor: float  # a row whose terms vanish is measured by this share of a typical row
 
 
-def _leeway(like: Array) -> _Leeway:
+def leeway(like: Array) -> _Leeway:
     """At the default tol, rounding excuses at most 1% of a row in float32 and 0.1% in float64."""
     return _Leeway(1e-3, 1e-2) if is_single(like) else _Leeway(1e-4, 1e-4)
 
 
-def _relative(error: Array, size: Numeric, gross: Numeric) -> Verdict:
-    """The worst error relative to its size, forgiving rounding in the gross terms."""
-    doubt, _ = _leeway(error)
-    beyond = _share(error - _rounding(gross, jnp.minimum(gross, _CANCELLATION * size)), size)
-    unexplained = _share(error - _rounding(gross, gross * jnp.ones_like(error)), size)
-    return Verdict(jnp.max(jnp.maximum(beyond, doubt * _share(error, size))), jnp.max(unexplained))
+def _relative(error: Array, size: Numeric, gross: Numeric, crowd: float = 1) -> Verdict:
+    """The worst error relative to its size, forgiving rounding in the gross terms.
+
+    It may exceed the root mean square by the factor `crowd`.
+    """
+    doubt, _ = leeway(error)
+    beyond = share(error - rounding(gross, jnp.minimum(gross, _CANCELLATION * size)), size)
+    if crowd > 1:
+        beyond = jnp.maximum(jnp.max(beyond) / crowd, jnp.sqrt(jnp.mean(beyond**2)))
+    unexplained = share(error - rounding(gross, gross * jnp.ones_like(error)), size)
+    return Verdict(jnp.max(jnp.maximum(beyond, doubt * share(error, size))), jnp.max(unexplained))
 
 
-def _rounding(gross: Numeric, offset_free: Array) -> Array:
+def rounding(gross: Numeric, offset_free: Array) -> Array:
     """An offset can only be stored to one rounding, but other terms are computed with many."""
     return epsilon(offset_free) * (gross + 64 * offset_free)
 
 
-def _share(error: Array, size: Numeric) -> Array:
+def share(error: Array, size: Numeric) -> Array:
     return jnp.where(error <= 0, 0, error / size)
 
 
@@ -83,6 +85,10 @@ def kkt_judge(balance: Callable[[State], Balance], start: State) -> Judge:
     """For a problem with a constraint."""
     blocks = balance(start).blocks
     found = scales(blocks)
+    # Among an image's pixels, which share their unit, some always lag far behind the rest.
+    is_image = found.is_tied[0] and start.x.ndim > 1
+    crowd = min(math.sqrt(start.x.size) / 16, 32) if is_image else 1
+    relative = functools.partial(_relative, crowd=crowd)
     constants = [None if (form := traits.quadratic(b.h)) is None else form.q for b in blocks]
 
     def judge(state: State) -> Verdict:
@@ -94,10 +100,10 @@ def kkt_judge(balance: Callable[[State], Balance], start: State) -> Judge:
             for b, gross in zip(now.blocks, sizes.gradient_terms, strict=True)
         ]
         verdicts = [
-            _relative(misfit, sizes.rows, sizes.row_gross),
+            relative(misfit, sizes.rows, sizes.row_gross),
             _gap(now, sizes, misfit, errors),
         ]
-        verdicts += map(_relative, errors, sizes.gradients, sizes.gradient_gross)
+        verdicts += map(relative, errors, sizes.gradients, sizes.gradient_gross)
         idle = _without_multiplier(now, sizes, misfit, found.units, constants)
         return Verdict(*(jnp.minimum(_largest(each), idle) for each in zip(*verdicts, strict=True)))
 
@@ -117,7 +123,7 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> _Sizes:
-    (units, rows), floor = found.units, _leeway(now.dual).floor
+    (units, rows), floor = found.units, leeway(now.dual).floor
     leading = [index for index, slack in enumerate(found.is_slack) if not slack]
     points, pulls = [jnp.abs(b.point) for b in now.blocks], [jnp.abs(b.pull) for b in now.blocks]
     curvatures, dual = [part.curvature for part in found.parts], jnp.abs(now.dual)
@@ -216,92 +222,11 @@ def _without_multiplier(
         for b, gross in zip(now.blocks, sizes.gradient_terms, strict=True)
     ]
     pairs = zip([misfit, *errors], [sizes.row_gross, *sizes.gradient_gross], strict=True)
-    worst = _largest(_share(error, gross) for error, gross in pairs)
+    worst = _largest(share(error, gross) for error, gross in pairs)
     # Iterates that run away have huge terms too, so the objective's own slope is a limit.
     slope = _largest(
         jnp.abs(0 if q is None else q) * unit
         for q, unit in zip(constants, units.blocks, strict=True)
     )
     steep = divide(_largest(e * unit for e, unit in zip(errors, units.blocks, strict=True)), slope)
-    return _largest([1e6 * (worst - epsilon(worst)), worst, _leeway(worst).doubt * steep])
-
-
-def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
-    """For min f + g with a smooth f: how far each entry of −∇f(x) is from ∂g(x)."""
-    eps, form = epsilon(start.y), traits.quadratic(f)
-
-    def gradient_at(state: State) -> Array:
-        return f.gradient(state.y) if state.gradient is None else state.gradient
-
-    # The gradient is a difference of terms as large as Hessian·x. Where the solution is 0,
-    # only the starting point gives a scale.
-    at_zero: Numeric = 0
-    if form is not None:
-        at_zero = jnp.abs(f.summary().gradient_at_zero if on_matrix(f) else form.q)
-        at_zero += eps * jnp.abs(gradient_at(start)) if warm else 0
-
-    lengths = _lengths(f, g, start.y, at_zero if form is not None else gradient_at(start))
-    thresholds = traits.thresholds(g, start.y) / lengths
-
-    def judge(state: State) -> Verdict:
-        x, gradient = state.y, gradient_at(state)
-        gross = jnp.abs(traits.hessian(f, x, x + eps * start.y)) if form is None else at_zero
-        gross = jnp.maximum(gross, jnp.abs(gradient))
-        if g.smooth:
-            gross = jnp.maximum(gross, jnp.abs(traits.hessian(g, x, x)))
-        error = traits.violation(g, x, gradient, gross)
-        mismatch = None if g.convex else jnp.abs(gradient + state.dual)
-        columns = _Columns(error, jnp.abs(gradient), gross, mismatch)
-        verdict = _by_column(
-            jax.tree.map(lambda v: v / lengths, columns), jnp.abs(x) * lengths, thresholds
-        )
-        if traits.has_bounded_curvature(f):
-            return verdict
-        # The lengths at the start may say little of those here, and x may be outside f's domain.
-        plain = _by_column(columns, jnp.zeros_like(error), jnp.zeros_like(error))
-        both = jax.tree.map(jnp.maximum, verdict, plain)
-        return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v + f(x)), v, jnp.inf), both)
-
-    return judge
-
-
-def _lengths(f: Function, g: Function, x: Array, gradient: Numeric) -> Array:
-    """Of the columns: the root of f's curvature. Where there is none, the gradient gives a unit."""
-    lengths = sqrt(traits.pooled(g, jnp.broadcast_to(traits.curvatures(f, x), x.shape)))
-    if not on_matrix(f):
-        slopes = traits.pooled(g, jnp.broadcast_to(jnp.abs(gradient), x.shape))
-        lengths = positive_or(lengths, slopes / positive_or(jnp.max(divide(slopes, lengths)), 1))
-    return positive_or(lengths, positive_or(jnp.max(lengths), 1))
-
-
-class _Columns(NamedTuple):
-    error: Array
-    gradient: Array
-    gross: Array
-    mismatch: Array | None  # of the method's multiplier with −∇f
-
-
-def _by_column(columns: _Columns, fitted: Array, thresholds: Array) -> Verdict:
-    """All per unit of column length. `fitted` is each column's share of the fit."""
-    error, gradient, gross, mismatch = columns
-    penalised = thresholds > 0
-    net, gross, explained, lowest = reduce_together(
-        maxima=[gradient, gross, jnp.where(penalised, fitted, 0), -positive_or(thresholds, jnp.inf)]
-    )
-    # An offset in the data inflates the gross terms, and goes into an unpenalised entry.
-    signal = jnp.minimum(gross, jnp.maximum(explained, positive_or(-lowest, 0)))
-    signal = positive_or(signal, gross)
-    size = jnp.maximum(gradient, jnp.where(penalised, jnp.minimum(net, thresholds), net))
-    beyond = _share(error - _rounding(2 * gross, signal), size + 1e-4 * signal)
-    beyond, error, unsettled = reduce_together(
-        maxima=[beyond, error, error if mismatch is None else mismatch]
-    )
-    beyond = jnp.maximum(beyond, _share(error, gross))
-    if mismatch is not None:
-        # Under a nonconvex penalty x = 0 is often stationary, and a poor answer that the method
-        # is about to leave. So its multiplier must also have come near −∇f.
-        unsettled = divide(unsettled, net + 1e-2 * gross)
-        beyond = jnp.where(unsettled < 1e-2, beyond, jnp.maximum(beyond, unsettled))
-    return Verdict(
-        jnp.maximum(beyond, 3 * _leeway(error).doubt * _share(error, net + signal)), beyond
-    )
+    return _largest([1e6 * (worst - epsilon(worst)), worst, leeway(worst).doubt * steep])

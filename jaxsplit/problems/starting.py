@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsplit.core.closures import Callback
-from jaxsplit.core.inputs import Shape
+from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.pytree import Node, data_arrays
 from jaxsplit.operators.base import Operator
 from jaxsplit.problems.state import State
@@ -28,13 +28,16 @@ def dtype_of(problem: Node, start: State | None) -> np.dtype:
     others = [leaf for leaf in others if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     given = [] if start is None else [start.x]
     dtype = jnp.result_type(*(data_arrays(problem) or given or others), float)
-    parts = jax.tree.leaves((problem, given), is_leaf=lambda p: isinstance(p, Operator | Callback))
-    is_complex = any(
-        p.is_complex if isinstance(p, Operator) else jnp.iscomplexobj(p)
-        for p in parts
-        if not isinstance(p, Callback)
+    return jnp.result_type(dtype, complex) if holds_complex((problem, given)) else dtype
+
+
+def holds_complex(tree: PyTree) -> bool:
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Operator | Callback))
+    return any(
+        part.is_complex if isinstance(part, Operator) else jnp.iscomplexobj(part)
+        for part in parts
+        if not isinstance(part, Callback)
     )
-    return jnp.result_type(dtype, complex) if is_complex else dtype
 
 
 def start_part(given: Array | None, name: str, shape: Shape, dtype: DTypeLike) -> Array:

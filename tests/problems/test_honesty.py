@@ -1,6 +1,6 @@
 """Whenever a solve says converged, infeasible or unbounded, a judge in NumPy agrees.
 
-`PYTHONPATH=tests python tests/problems/test_honesty.py 20000` runs more cases and prints the share solved.
+`PYTHONPATH=tests python tests/problems/test_honesty.py 20000` prints the share solved.
 """
 
 import collections
