@@ -272,7 +272,7 @@ def own_function(d):
 def random_sum(d):
     """Three terms and a bowl that makes x their minimiser, in any order."""
     A, units, noise = d.matrix(d.m, d.n), d.scales(d.m), d.rng.standard_normal(d.m)
-    r = np.where(np.arange(d.m) < d.n // 3, 0, noise)  # the residual at the solution
+    r = np.where(np.arange(d.m) < min(d.m, d.n) // 3, 0, noise)  # the residual at the solution
     K, b, value = d.operator(A, units), d.given((A @ d.x - r) / units), d.value
     plain, target = d.operator(A, np.ones(d.m)), d.given(A @ d.x - r)
     (lower, upper, u), slope = d.box(d.x), d.subgradient(r)

@@ -1,5 +1,7 @@
 """Every choice that depends on the hardware."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +46,12 @@ def sums_columns_by_rows() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def adoptable_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Host memory that `jax.device_put` takes over on the CPU."""
+    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CPU_ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _CPU_ALIGNMENT)
+
+
 def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
     """Host data as a JAX array that later writes to the original do not reach.
 
@@ -55,9 +63,7 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
         return jax.device_put(array.copy())
     if array.flags.c_contiguous and jax.default_backend() == "cpu":
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        room = np.empty(array.size * dtype.itemsize + _CPU_ALIGNMENT, np.uint8)
-        start = -room.ctypes.data % _CPU_ALIGNMENT
-        array, original = np.ndarray(array.shape, dtype, room, start), array
+        array, original = adoptable_zeros(array.shape, dtype), array
         array[...] = original
     return jax.block_until_ready(jax.device_put(array))
 

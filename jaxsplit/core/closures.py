@@ -147,8 +147,7 @@ def _scalar_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     for gradient, tangent in zip(gradients, tangents[1], strict=True):
         if not isinstance(tangent, SymbolicZero):
             change += inner(gradient, tangent)
-    value = _scalar(*primals)
-    return value, change.astype(value.dtype)
+    return _scalar(*primals), change
 
 
 _scalar.defjvp(own_modes(_scalar_jvp), symbolic_zeros=True)

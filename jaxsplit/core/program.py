@@ -31,8 +31,9 @@ class Program(Node):
         flat = jax.make_jaxpr(lambda *flat: fn(*jax.tree.unflatten(tree, flat)), return_shape=True)
         closed, result = flat(*leaves)
         literals = [a for eqn in closed.eqns for a in eqn.invars if _is_number(a)]
+        numbers = [np.asarray(a.val, a.aval.dtype) for a in literals]  # type: ignore[attr-defined]
         with jax.ensure_compile_time_eval():
-            captured = tuple(map(_on_device, [*closed.consts, *(a.val for a in literals)]))
+            captured = tuple(map(_on_device, [*closed.consts, *numbers]))
 
         def lifted(values: Sequence[Array], args: Sequence[Array]) -> list[Array]:
             consts, numbers = values[: len(closed.consts)], iter(values[len(closed.consts) :])

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsplit.core.closures import Callback, Scalar, as_arguments, as_closure
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, PyTree, Requirement
-from jaxsplit.core.numerics import inner, squared_abs
+from jaxsplit.core.numerics import divide, inner, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, data, parameter
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
@@ -38,7 +38,7 @@ class Summary(NamedTuple):
     """What one pass over a matrix tells. To autodiff these are constants."""
 
     gradient_at_zero: Array
-    squared_lengths: Array  # of the columns
+    squared_lengths: Array  # of the columns, with each row's weight relative to the mean
 
 
 class LinearModel(Function):
@@ -99,7 +99,10 @@ class LinearModel(Function):
         f = lax.stop_gradient(self)
         assert isinstance(f.A, Matrix)
         zero = jnp.zeros(f.A.out_shape, jnp.result_type(*jax.tree.leaves(f)))
-        return Summary(*f.A.adjoint_and_gram_diagonal(f.loss_gradient(zero)))
+        bound, weights = jnp.asarray(f.loss_curvature_bound()), None
+        if bound.ndim:
+            weights = divide(jnp.mean(bound.reshape(len(bound), -1), 1), jnp.mean(bound))
+        return Summary(*f.A.adjoint_and_gram_diagonal(f.loss_gradient(zero), weights))
 
 
 def on_matrix(f: Function) -> TypeGuard[LinearModel]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import POSITIVE
-from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import Given, converted, parameter
 from jaxsplit.functions import traits
 from jaxsplit.methods.shared.definiteness import check_square, is_positive
@@ -64,7 +64,9 @@ class RegularizedADMM(Splitting[Splittable, None, _Setup]):
     def _alpha(self, problem: Splittable, rho: Array, squared_norm: Array) -> Array:
         if self.alpha is not None:
             return self.alpha
-        return rho * squared_norm + positive_or(jnp.max(traits.concavity(problem.f)), 0)
+        return rho * squared_norm + positive_or(
+            real_scalar(jnp.max(traits.concavity(problem.f)), rho), 0
+        )
 
     def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:
         if self.G is not None:

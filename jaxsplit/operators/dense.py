@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsplit.core import backend, control
-from jaxsplit.core.inputs import PyTree, Shape
+from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, data, static
@@ -31,6 +31,13 @@ def contract(left: Array, right: Array, axes: tuple[int, int] = (1, 0)) -> Array
     if right.size > backend.SMALL_MATRIX and left.ndim == 1:
         return -product(-left, right)
     return product(left, right)
+
+
+def gram_of_columns(matrix: Array) -> Array:
+    """matrixᵀ @ matrix, without the block that symmetry gives."""
+    rows, half = matrix.T, matrix.shape[1] // 2
+    top, corner = contract(rows[:half], matrix), contract(rows[half:], matrix[:, half:])
+    return jnp.concatenate([top, jnp.concatenate([top[:, half:].T, corner], 1)])
 
 
 def adjoint_product(matrix: Array, y: Array, plain: bool) -> Array:
@@ -89,9 +96,12 @@ class Matrix(Operator):
     def distributed(self) -> bool:
         return False
 
-    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Array]:
-        """Both, in one pass over the matrix where that is faster. Not differentiable."""
-        return self.adjoint(y), self.gram_diagonal()
+    def adjoint_and_gram_diagonal(self, y: Array, weights: Array | None) -> tuple[Array, Array]:
+        """Both, with weighted rows in the latter; in one pass where that is faster."""
+        if weights is None:
+            return self.adjoint(y), self.gram_diagonal()
+        squared = self.replace(A=squared_abs(self.A))
+        return self.adjoint(y), squared.adjoint(weights.reshape(-1, *(1,) * (y.ndim - 1)))
 
     def has_room(self, wanted: Array, width: int) -> Array | bool:
         """Whether `columns`, asked for `width`, can keep those marked and at least one more."""
@@ -152,10 +162,10 @@ class Dense(Matrix):
         is_large = self.A.size > backend.SMALL_MATRIX
         return is_large and backend.sums_columns_by_rows() and not self.sharded
 
-    def adjoint_and_gram_diagonal(self, y: Array) -> tuple[Array, Array]:
+    def adjoint_and_gram_diagonal(self, y: Array, weights: Array | None) -> tuple[Array, Array]:
         if self._sums_by_rows and y.ndim == 1:
-            return _adjoint_and_squares(self.A, y)
-        return super().adjoint_and_gram_diagonal(y)
+            return _adjoint_and_squares(self.A, y, weights)
+        return super().adjoint_and_gram_diagonal(y, weights)
 
     def gram_diagonal(self) -> Array:
         if self._sums_by_rows:
@@ -195,21 +205,24 @@ def _sum_over_rows(
 
 
 @jax.custom_batching.custom_vmap
-def _adjoint_and_squares(matrix: Array, y: Array) -> tuple[Array, Array]:
-    return _sum_over_rows(lambda row, entry: (entry * row.conj(), squared_abs(row)), matrix, y)
+def _adjoint_and_squares(matrix: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
+    def terms(row: Array, entry: Array, weight: Numeric = 1.0) -> tuple[Array, Array]:
+        return entry * row.conj(), weight * squared_abs(row)
+
+    return _sum_over_rows(terms, matrix, y, *(() if weights is None else (weights,)))
 
 
 @_adjoint_and_squares.def_vmap
 @own_modes
 def _(
-    size: int, mapped: list[bool], matrix: Array, y: Array
+    size: int, mapped: list[bool], *args: PyTree
 ) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
-    """Lanes share one matrix product, and the squares too unless each has a matrix of its own."""
-    axes = [0 if is_mapped else None for is_mapped in mapped]
+    """Lanes share one matrix product, and the squares too unless they differ between lanes."""
+    squares_differ = bool(mapped[0] or mapped[2])
     apart = jax.vmap(
-        lambda A, y: Matrix.adjoint_and_gram_diagonal(Dense(A), y),
-        axes,
-        (0, axes[0]),
+        lambda A, *rest: Matrix.adjoint_and_gram_diagonal(Dense(A), *rest),
+        [0 if is_mapped else None for is_mapped in mapped],
+        (0, 0 if squares_differ else None),
         axis_size=size,
     )
-    return apart(matrix, y), (True, mapped[0])
+    return apart(*args), (True, squares_differ)

@@ -12,6 +12,7 @@ from jaxsplit.core.pytree import Changes, Given, converted
 from jaxsplit.functions import traits
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.glm import Multinomial
+from jaxsplit.functions.groups import Grouped, SparseGroups
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.shapes import argument_shape, check_fit
@@ -103,7 +104,7 @@ class Composite(TwoFunctions):
         """
         f, value, gradient = self.f, point.value, point.gradient
         if value is None or gradient is None:
-            if cold and isinstance(self.g, Penalty) and on_matrix(f):
+            if cold and isinstance(self.g, Penalty | Grouped | SparseGroups) and on_matrix(f):
                 value = f.loss(jnp.zeros(f.A.out_shape, point.y.dtype))
                 gradient = f.summary().gradient_at_zero
             else:

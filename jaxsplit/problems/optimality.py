@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
 Judge: TypeAlias = Callable[[State], Verdict]
 
 
-_CANCELLATION = 32  # terms up to this many times their sum are not taken for an offset
+_CANCELLATION = 12  # terms up to this many times their sum are not taken for an offset
 
 
 class _Leeway(NamedTuple):
@@ -46,13 +46,16 @@ def leeway(like: Array) -> _Leeway:
     return _Leeway(1e-3, 1e-2) if is_single(like) else _Leeway(1e-4, 1e-4)
 
 
-def _relative(error: Array, size: Numeric, gross: Numeric, crowd: float = 1) -> Verdict:
+def _relative(
+    error: Array, size: Numeric, gross: Numeric, crowd: float = 1, net: Array | None = None
+) -> Verdict:
     """The worst error relative to its size, forgiving rounding in the gross terms.
 
     It may exceed the root mean square by the factor `crowd`.
     """
     doubt, _ = leeway(error)
-    beyond = share(error - rounding(gross, jnp.minimum(gross, _CANCELLATION * size)), size)
+    offset_free = jnp.minimum(gross, _CANCELLATION * (size if net is None else net))
+    beyond = share(error - rounding(gross, offset_free), size)
     if crowd > 1:
         beyond = jnp.maximum(jnp.max(beyond) / crowd, jnp.sqrt(jnp.mean(beyond**2)))
     unexplained = share(error - rounding(gross, gross * jnp.ones_like(error)), size)
@@ -100,7 +103,7 @@ def kkt_judge(balance: Callable[[State], Balance], start: State) -> Judge:
             for b, gross in zip(now.blocks, sizes.gradient_terms, strict=True)
         ]
         verdicts = [
-            relative(misfit, sizes.rows, sizes.row_gross),
+            relative(misfit, sizes.rows, sizes.row_gross, net=sizes.row_spans),
             _gap(now, sizes, misfit, errors),
         ]
         verdicts += map(relative, errors, sizes.gradients, sizes.gradient_gross)
@@ -114,6 +117,7 @@ class _Sizes(NamedTuple):
     """What errors are relative to, and the gross terms that set their rounding."""
 
     rows: Array
+    row_spans: Array  # the part of those that no offset inflates
     row_gross: Array
     spans: list[Array]  # of each variable: how far from its solution it could matter to be
     flat: list[Array]  # where a leading block has no curvature
@@ -160,7 +164,9 @@ def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> 
         jnp.broadcast_to(jnp.max(s) if tied else s, p.shape)
         for s, p, tied in zip(spans, points, found.is_tied, strict=True)
     ]
-    row_sizes = sum((found.parts[i].magnitudes(spans[i]) for i in leading), own)
+    row_spans = functools.reduce(jnp.add, (found.parts[i].magnitudes(spans[i]) for i in leading))
+    # A row's own terms may be an offset as well.
+    row_sizes = row_spans + jnp.clip(_CANCELLATION * row_spans, floor**0.5 * own, own)
     for index, block in enumerate(now.blocks):
         if found.is_slack[index]:
             row_sizes = traits.pooled(block.h, row_sizes)
@@ -185,6 +191,7 @@ def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> 
     ]
     return _Sizes(
         row_sizes,
+        row_spans,
         own + jnp.where(found.is_reached, extent * rows, 0),
         spans,
         [(H == 0) & (not slack) for H, slack in zip(curvatures, found.is_slack, strict=True)],

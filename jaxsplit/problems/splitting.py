@@ -76,22 +76,30 @@ def as_composite(model: Function, losses_as_rows: bool = False) -> Composite:
 
 def as_equality_constrained(model: Function) -> EqualityConstrained:
     smooth, direct, mapped = _sorted(model, losses_as_rows=False)
-    bowls = all(
-        isinstance(h, Linear | SquaredDistance)
-        and (_is_round(h) or all(isinstance(g, Separable) for g in direct))
-        for h in smooth
-    )
     equations = [(h, K) for h, K in mapped if isinstance(h, Equal)]
-    if not equations or len(equations) < len(mapped) or len(direct) > 1 or direct and not bowls:
+    f = _folded(smooth, direct) if direct else _total(smooth)
+    if f is None or not equations or len(equations) < len(mapped):
         raise TypeError(
             "this method needs smooth terms or one with a prox, plus Equal().of(A, b); "
             f"for {model!r} use ADMM, or leave out method"
         )
-    f = _with_bowls(direct[0], smooth) if direct else _total(smooth)
     targets = [jnp.broadcast_to(h.value, K.out_shape or jnp.shape(h.value)) for h, K in equations]
     if len(equations) == 1:
         return EqualityConstrained(f, equations[0][1], targets[0])
     return EqualityConstrained(f, Stack([K for _, K in equations]), join_flat(targets))
+
+
+def with_joint_prox(model: Function) -> Function | None:
+    """The sum as one function with a prox, if its terms merge."""
+    smooth, direct, mapped = _sorted(model, losses_as_rows=False)
+    return None if mapped else _folded(smooth, direct)
+
+
+def _folded(smooth: Sequence[Function], direct: Sequence[Function]) -> Function | None:
+    h = direct[0] if direct else Zero()
+    are_bowls = all(isinstance(each, Linear | SquaredDistance) for each in smooth)
+    fit = are_bowls and (isinstance(h, Separable) or all(map(_is_round, smooth)))
+    return _with_bowls(h, smooth) if fit and len(direct) <= 1 else None
 
 
 def with_shape(model: Function, shape: Shape) -> Function:

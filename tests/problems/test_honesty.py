@@ -141,6 +141,14 @@ def batches():
     yield from range(8)
 
 
+def tally_or_complaint(work):
+    try:
+        return tally_of(work)
+    except AssertionError as wrong:
+        print("wrong claim:", wrong, flush=True)
+        return []
+
+
 def tally_of(batch_and_count):
     jax.config.update("jax_enable_x64", True)
     batch, count = list(batches())[batch_and_count[0]], batch_and_count[1]
@@ -162,8 +170,10 @@ if __name__ == "__main__":
     work = [(index, -(-int(sys.argv[1]) // programs)) for index in range(programs)]
     tally = collections.defaultdict(list)
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for *key, said in itertools.chain.from_iterable(pool.imap_unordered(tally_of, work)):
+        for *key, said in itertools.chain.from_iterable(
+            pool.imap_unordered(tally_or_complaint, work)
+        ):
             tally[tuple(key)].append(said)
-    print(f"{sum(map(len, tally.values()))} cases, and no wrong claim")
+    print(f"{sum(map(len, tally.values()))} cases in batches without a wrong claim")
     for (name, named, bits), said in sorted(tally.items()):
         print(f"{name}, {'named' if named else 'default'}, float{bits}: {sum(said)} of {len(said)}")

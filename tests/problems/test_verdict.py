@@ -140,3 +140,11 @@ def test_columns_in_any_units_without_a_working_set(smooth):
         return js.solve(js.Composite(f, g), start=np.zeros((6, 2))).x * units[:, None]
 
     assert_allclose(solved(units), solved(np.ones(6)), atol=1e-5)
+
+
+def test_row_weights_that_undo_the_units_of_rows():
+    (A, b), units = gaussian(12, 6, noise=0.3), np.logspace(-6, 6, 12)
+    constraint = js.Equal().of(np.ones((1, 6))) + js.Box(-0.2, np.inf)
+    scaled = js.LeastSquares(A * units[:, None], b * units, units**-2)
+    expected = js.solve(js.LeastSquares(A, b, np.ones(12)) + constraint).x
+    assert_allclose(js.solve(scaled + constraint).x, expected, atol=1e-7)
