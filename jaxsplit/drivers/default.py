@@ -20,6 +20,7 @@ from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
+from jaxsplit.methods.working_set.blocks import BlockSet
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import Stack
@@ -38,16 +39,19 @@ from jaxsplit.problems.units import Block, Units, prefers_one_unit
 P = TypeVar("P", bound=Problem)
 
 
-def default_method(problem: Problem, start: State, relay: bool = True) -> Method:
+def default_method(problem: Problem, start: State, unrolled: bool = False) -> Method:
     if WorkingSet.suits(problem):
         return WorkingSet()
     if any(isinstance(node, Denoiser) for node in nodes(problem)):  # it knows only the user's units
         return _first_order(problem, start)
+    may_relay = not unrolled and Relay.suits(problem, start)
+    if not unrolled and BlockSet.suits(problem, start.y):
+        return Relay(BlockSet()) if may_relay else BlockSet()
     if _prefers_newton(problem, start):
         method: Method = InteriorPoint()
     else:
         method = _first_order(problem, start)
-        if relay and Relay.suits(problem, start):
+        if may_relay:
             method = Relay(method)
         if not all(map(_has_one_unit, problem.blocks(start.x, start.y, start.dual))):
             method = Rewritten(method, Units.of)

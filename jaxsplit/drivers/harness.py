@@ -27,6 +27,7 @@ from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.optimality import Judge, Verdict
+from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import Evaluated, State
 
 P = TypeVar("P", bound=Problem)
@@ -103,13 +104,13 @@ def without_derivative(inputs: PyTree, value: PyTree) -> PyTree:
 
 
 def prepared(
-    problem: P, method: Method | None, start: State | None, relay: bool = True
+    problem: P, method: Method | None, start: State | None, unrolled: bool = False
 ) -> tuple[P, Method, State]:
     """Everything in the data's dtype, with the default method if there is none."""
-    dtype = jax.eval_shape(lambda: problem.starting_point(start)).x.dtype
+    dtype = dtype_of(problem, start)
     problem = cast(problem, dtype).summarized()
     point = start if isinstance(start, Evaluated) else problem.starting_point(start)
-    method = cast(default_method(problem, point, relay) if method is None else method, dtype)
+    method = cast(default_method(problem, point, unrolled) if method is None else method, dtype)
     return problem, method, point
 
 

@@ -36,7 +36,12 @@ def _max_weight(family: Family) -> Array:
     problem, _, point = harness.prepared(family.problem, None, None)
     family = cast(family, point.x.dtype)
     zero = jnp.zeros_like(point.x)
-    params = family, problem.f.gradient(zero), _step(problem.f, problem.g, zero)
+    return least_weight(family, problem.f.gradient(zero), prox_step(problem.f, problem.g, zero))
+
+
+def least_weight(family: Family, gradient: Array, step: Array) -> Array:
+    """At which a prox step from zero stays there."""
+    params = family, gradient, step
     family, gradient, step = lax.stop_gradient(params)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -45,13 +50,13 @@ def _max_weight(family: Family) -> Array:
         is_zero = jnp.all(family.at(middle).g.prox(-step * gradient, step) == 0)
         return select(is_zero, (low, middle), (middle, high))
 
-    bracket = real_scalar(1e-30, zero), real_scalar(1e30, zero)
+    bracket = real_scalar(1e-30, gradient), real_scalar(1e30, gradient)
     weight = control.times(64, halve, bracket)[1]
     found = jnp.where(weight < bracket[1], weight, jnp.nan)
     return implicit.root(_break_even, params, jnp.where(jnp.any(gradient != 0), found, 0))
 
 
-def _step(f: Function, g: Function, zero: Array) -> Array:
+def prox_step(f: Function, g: Function, zero: Array) -> Array:
     """The step with which a prox finds the best move from zero. A convex g takes any."""
     if g.convex:
         return real_scalar(1, zero)

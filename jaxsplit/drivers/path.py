@@ -10,6 +10,7 @@ from jaxsplit.core.inputs import (
     NONNEGATIVE,
     Input,
     Numeric,
+    PyTree,
     as_floats,
     as_step_limit,
     is_traced,
@@ -17,6 +18,7 @@ from jaxsplit.core.inputs import (
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness, programs
 from jaxsplit.drivers.request import Family, checked
+from jaxsplit.drivers.shortcuts import RUN, Guess, Shortcut
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, run_to_end
 from jaxsplit.functions.base import Function
@@ -94,4 +96,23 @@ def _path(
         return select(usable, start_from(end.replace(dual=dual)), point), (solution, conditions)
 
     first = jax.tree.map(jnp.asarray, lax.stop_gradient(start_from(point, cold=start is None)))
-    return control.scan(solve_at, first, cast(weights, point.x.dtype))[1]
+    weights = cast(weights, point.x.dtype)
+    if (shortcut := Shortcut.of(family, method, weights)) is None:
+        return control.scan(solve_at, first, weights)[1]
+
+    def check_guess(carry: tuple[State, Guess], index: Array) -> PyTree:
+        last, guesses = carry
+        run = lax.dynamic_slice_in_dim(padded, index, RUN)
+        guesses = control.cond(
+            index % RUN == 0, lambda: shortcut.guesses(last, run, tol), lambda: guesses
+        )
+        guess = jax.tree.map(lambda leaf: leaf[index % RUN], guesses)
+        point = select(guess.is_usable, last.replace(**guess.start), last)
+        end, (solution, conditions) = solve_at(point, weights[index])
+        return (end, guesses), (solution.replace(steps=solution.steps + guess.steps), conditions)
+
+    padded = jnp.concatenate([weights, jnp.repeat(weights[-1:], RUN, 0)])
+    none_yet = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(shortcut.guesses, first, weights[:RUN], tol)
+    )
+    return control.scan(check_guess, (first, none_yet), jnp.arange(len(weights)))[1]

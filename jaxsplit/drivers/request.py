@@ -1,5 +1,6 @@
 """What the user asked a driver for, checked and made ready for a compiled program."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,9 +24,11 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
+from jaxsplit.methods.working_set.blocks import BlockSet
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.problems import splitting
 from jaxsplit.problems.base import Problem, TwoFunctions
+from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import State
 
 
@@ -61,7 +64,8 @@ def checked(problem: Input, method: Input, start: Input, tol: Input) -> Request:
         problem = as_problem(model, method)
     if any(isinstance(node, Closure) for node in nodes(problem)):
         point = jax.eval_shape(lambda: problem.starting_point(start))
-        x, y = jax.tree.map(jnp.zeros_like, (point.x, point.y))
+        zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
+        x, y = jax.tree.map(zeros, (point.x, point.y))
         x, y = varying_with((problem.opened_at(x, y), method, start, tol), (x, y))
         problem, model = problem.opened_at(x, y), None if model is None else model.opened(x)
     problem = placed(problem)
@@ -154,4 +158,4 @@ def _described(method: Method) -> str:
         return _described(method.method)
     if isinstance(method, Relay):
         return f"{_described(method.first)}, then semismooth Newton steps if it is slow"
-    return type(method).__name__
+    return "WorkingSet over blocks" if isinstance(method, BlockSet) else type(method).__name__

@@ -52,8 +52,17 @@ def unroll(
         name: _checked_schedule(problem, method, name, values, steps)
         for name, values in (per_step or {}).items()
     }
-    modes = {"steps": steps, "history": history, "checkpoint": checkpoint}
-    solution, conditions = programs.call(_unroll, problem, method, start, tol, schedule, **modes)
+    solution, conditions = programs.call(
+        _unroll,
+        problem,
+        method,
+        start,
+        tol,
+        schedule,
+        steps=steps,
+        history=history,
+        checkpoint=checkpoint,
+    )
     harness.report(solution, conditions, (problem, method, start), None, warn=False)
     return request.answer(solution)
 
@@ -104,7 +113,7 @@ def _unroll(
     history: bool,
     checkpoint: bool,
 ) -> tuple[Solution, dict[str, Array]]:
-    problem, method, point = harness.prepared(problem, method, start, relay=False)
+    problem, method, point = harness.prepared(problem, method, start, unrolled=True)
     schedule = cast(schedule, point.x.dtype)
     first = {name: values[0] for name, values in schedule.items() if name in _tunable(method)}
     run, state = harness.begin(problem, method.replace(**first), point, start)

@@ -12,6 +12,7 @@ from jaxsplit.core.backend import device_copy
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced
 from jaxsplit.core.numerics import divide, short_sum, sqrt, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1, soft
 
@@ -96,6 +97,16 @@ class GroupL1(Grouped):
     def parameter_shapes(self) -> dict[str, Shape]:
         return {}
 
+    def blocks(self, like: Array) -> traits.Blocks | None:
+        if self.groups is not None and self.groups.ndim == 1:
+            labels = self.groups
+        elif self.groups is None and like.ndim == 2 and self.axis in (1, -1):
+            labels = jnp.arange(len(like), dtype=jnp.int32)
+        else:
+            return None
+        norms = self.thresholds(like).reshape(len(like), -1)[:, :1]
+        return traits.Blocks(labels, jnp.zeros_like(norms), norms)
+
     def _reduced(self, values: Array, largest: bool = False) -> Array:
         if self.groups is not None:
             return self._by_label(self.groups, values, largest)
@@ -154,6 +165,12 @@ class SparseGroups(Function):
 
     def in_units(self, unit: Array) -> Self:
         return type(self)(self.entries.in_units(unit), self.groups.in_units(unit))
+
+    def blocks(self, like: Array) -> traits.Blocks | None:
+        found = traits.blocks(self.groups, like)
+        return found and found._replace(
+            entries=self.entries.thresholds(like).reshape(len(like), -1)
+        )
 
     def thresholds(self, like: Array) -> Array:
         return self.entries.thresholds(like) + self.groups.thresholds(like)

@@ -161,6 +161,19 @@ def pieces(h: "Function") -> list[Piece] | None:
     return None
 
 
+class Blocks(NamedTuple):
+    """Σ entries·|x| + Σ norms·‖a block of x's rows‖₂. Each field has a row for each of x's."""
+
+    labels: Array  # each row's block, below the number of rows
+    entries: Array
+    norms: Array
+
+
+@trait
+def blocks(h: "Function", like: Array) -> Blocks | None:
+    return None
+
+
 # Optimality
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.inputs import Input, Numeric, Shape
-from jaxsplit.core.numerics import epsilon, norm
+from jaxsplit.core.numerics import divide, epsilon, norm
 from jaxsplit.core.pytree import Given, data
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
@@ -80,6 +80,9 @@ class _Coupled(Transformed):
         is_near = norm(nearest - t) <= 8 * epsilon(t) * norm(jnp.abs(t) + jnp.abs(self.shift))
         return self.factor * self.h(t + lax.stop_gradient(jnp.where(is_near, nearest - t, 0)))
 
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(h=traits.in_units(self.h, unit), shift=self.shift / unit)
+
     def stationarity(self, x: Array, pull: Array, step: Numeric) -> Array:
         unit = jnp.max(self.unit)
         gain = self.factor * unit
@@ -142,7 +145,7 @@ class _Entrywise(Transformed, Separable):
                 _times(gain, lower),
                 _times(gain, upper),
                 self.outside(center),
-                softness / self._step(1.0),
+                divide(softness, self._step(1.0)),
             )
             for lower, upper, center, softness in found
         ]
@@ -168,4 +171,4 @@ def _if_finite(fn: Callable[[Array], Array], values: Numeric) -> Array:
 
 
 def _times(factor: Numeric, values: Numeric) -> Array:
-    return _if_finite(lambda finite: factor * finite, values)
+    return _if_finite(lambda finite: factor * finite, jnp.where(factor == 0, 0, values))

@@ -182,3 +182,38 @@ def test_gradient_on_gathered_columns():
         columns = A[:, x != 0]
         expected = -np.linalg.solve(columns.T @ columns, np.sign(x[x != 0])).sum()
         assert_allclose(gradient(weight), expected, rtol=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("tasks", [1, 3])
+def test_blocks_alone_and_in_lanes(tasks):
+    A, b = gaussian(60, 2600, 12)
+    A, labels = A * np.logspace(-1, 1, 2600), np.arange(2600) // (4 if tasks == 1 else 1)
+    B = np.squeeze(np.stack([np.roll(b, shift) for shift in range(tasks)], 1))
+
+    def fit(weight):
+        g = js.GroupL1(weight, groups=labels) if tasks == 1 else js.GroupL1(weight, axis=1)
+        return js.solve(js.LeastSquares(A, B) + g)
+
+    def norms(values):
+        return np.sqrt(np.bincount(labels, np.sum(values**2, 1)))[labels, None]
+
+    weights = jnp.array([10.0, 0.5])
+    for weight, x in zip(
+        [*weights, *weights], [*jax.vmap(fit)(weights).x, *(fit(w).x for w in weights)], strict=True
+    ):
+        x = np.reshape(x, (2600, -1))
+        gradient, used = A.T @ (A @ x - B.reshape(60, -1)), norms(x)[:, 0] > 0
+        assert used.any()
+        assert_allclose(gradient[used], -weight * x[used] / norms(x)[used], atol=1e-6 * weight)
+        assert norms(gradient).max() < weight * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(40, 4000), (4000, 40)], ids=["wide", "tall"])
+def test_a_path_that_guesses_on_a_small_problem(shape):
+    A, b = gaussian(*shape, 12, noise=0.05)
+    weights = np.abs(b @ A).max() * np.geomspace(1, 0.01, 23)
+    sols = js.path(lasso(A, b), weights)
+    for weight, x, objective in zip(weights, sols.x, sols.objective, strict=True):
+        assert kkt((A @ x - b) @ A, js.L1(weight), x) < 2e-7 * weight + 1e-10
+        assert_allclose(objective, np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum())

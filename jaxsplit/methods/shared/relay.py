@@ -34,6 +34,10 @@ class Relay(Method[Composite, _Memory, PyTree]):
 
     first: Method
 
+    @property
+    def check_every(self) -> int:  # type: ignore[override]
+        return self.first.check_every
+
     @staticmethod
     def suits(problem: Problem, start: State) -> bool:
         """In float32 Newton's equations would lose what they are meant to gain."""
@@ -60,6 +64,11 @@ class Relay(Method[Composite, _Memory, PyTree]):
         def second_order() -> _State:
             (x, y, dual), newton = semismooth.step(problem, state, state.memory.newton)
             failed = newton.steps >= _MAX_NEWTON_STEPS
+            known = (
+                {}
+                if bare.gradient is None
+                else {"value": problem.f(y), "gradient": problem.f.gradient(y)}
+            )
             return _typed_as(
                 bare,
                 bare.replace(
@@ -68,10 +77,11 @@ class Relay(Method[Composite, _Memory, PyTree]):
                     dual=dual,
                     memory=state.memory._replace(newton=newton),
                     inner_failed=failed,
+                    **known,
                 ),
             )
 
-        is_late = jnp.asarray(state.count >= _patience(problem, state))
+        is_late = jnp.asarray(state.count + state.inner_steps >= _patience(problem, state))
         new = run_if(is_late, second_order, run_if(~is_late, first_order, _typed_as(bare, bare)))
         return new.replace(setup=setup, tol=state.tol)
 

@@ -67,7 +67,7 @@ class Splitting(Method[P, M, S]):
         bounds = [b.h.lipschitz(b.point) / b.K.squared_norm_bound(b.point) for b in smooth]
         L = positive_or(jnp.max(jnp.stack(bounds)), natural) if bounds else natural
         if parts[0].h.smooth and parts[0].h.convex:  # then a mildly concave g needs less
-            concavity = jnp.max(traits.concavity(parts[-1].h))
+            concavity = real_scalar(jnp.max(traits.concavity(parts[-1].h)), L)
             rho = jnp.clip(2 * concavity, jnp.clip(40 * concavity, L / 8, L / 2), 2 * L)
             if multiple_of_identity(parts[0].K) is not None:
                 return rho

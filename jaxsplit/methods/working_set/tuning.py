@@ -49,3 +49,7 @@ LEAST_MOVE = 4  # roundings of x, below which a pivot is noise
 # Leaps
 FIRST_LEAP_SHARE = 1 / 16  # of the best gain: smaller gains mostly vanish when others leap
 LEAP_SHARE_GROWTH = 4  # so that the third attempt is the best leap alone
+
+# Blocks
+GRAM_WIDTH_PER_TASK = 80  # up to here a Gram matrix costs less than a round's 40 pairs of products
+STIFFENING = 1.25  # over the curvature that a step has met, so that few are taken twice

@@ -67,3 +67,8 @@ def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
         elif model.g.levels_off and rank in widths:  # saddles take hundreds of steps
             found.insert(-1, Tier(rank * 3 // 5, bulk, free // 2 + 1))
     return [*found, Tier(size, bulk, 0)]
+
+
+def for_blocks(A: Matrix) -> list[int]:
+    """Rising fourfold, so that at least a sixth of the gathered columns is in use."""
+    return [width for width in (128, 512, 2048) if 2 * width <= A.in_shape[0]]
