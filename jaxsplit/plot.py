@@ -1,4 +1,4 @@
-"""Plots of a solve and of a path. They need the `plot` extra."""
+"""Plots of a solve, a path and a cross-validation. They need the `plot` extra."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from jaxsplit.core.inputs import Input
 from jaxsplit.drivers.solution import Solution
 
-__all__ = ["convergence", "path"]
+__all__ = ["convergence", "cross_validation", "path"]
 
 
 def convergence(
@@ -38,4 +38,17 @@ def path(weights: Input, solutions: Solution, *, ax: Axes | None = None, **style
     ax.plot(weights, x[:, np.any(x != 0, axis=0)], **style)
     ax.set(xlabel="weight", ylabel="coefficient", xscale="log")
     ax.set_xlim(weights.max(), weights[weights > 0].min())
+    return ax
+
+
+def cross_validation(estimator: Input, *, ax: Axes | None = None, **style: Input) -> Axes:
+    """A fitted CV estimator's held-out loss or score against alpha: each fold's, and their mean."""
+    if not hasattr(estimator, "cv_path_"):
+        raise ValueError("estimator has no cv_path_; fit a SparseRegressorCV or SparseClassifierCV")
+    ax = ax or plt.subplots()[1]
+    ax.plot(estimator.alphas_, estimator.cv_path_, color="0.8")
+    ax.plot(estimator.alphas_, estimator.cv_path_.mean(1), **style)
+    ax.axvline(estimator.alpha_, linestyle=":", color="0.3")
+    measure = "loss" if estimator.scoring is None else "score"
+    ax.set(xlabel="alpha", ylabel=f"held-out {measure}", xscale="log")
     return ax

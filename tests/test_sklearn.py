@@ -1,20 +1,29 @@
 import pickle
 
+import cvxpy as cp
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn import linear_model
-from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_linnerud, load_wine
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxsplit as js
-from jaxsplit.sklearn import SparseClassifier, SparseRegressor, SparseRegressorCV
+import jaxsplit.plot
+from jaxsplit.sklearn import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 X, y = load_diabetes(return_X_y=True)
 X = X + 0.05  # so that the intercept is not simply y's mean
@@ -25,8 +34,13 @@ EXACT = {"tol": 1e-13, "max_iter": 1_000_000}
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize(
     "estimator",
-    [SparseRegressor(), SparseRegressorCV(alphas=5, cv=3), SparseClassifier()],
-    ids=repr,
+    [
+        *(SparseRegressor(loss=loss) for loss in (None, "poisson", js.Huber(1.0), js.Pinball(0.7))),
+        *(SparseClassifier(loss=loss) for loss in ("logistic", "multinomial", "hinge")),
+        SparseRegressorCV(alphas=5, cv=3),
+        SparseClassifierCV(alphas=3, cv=3),
+    ],
+    ids=lambda estimator: f"{type(estimator).__name__}-{str(estimator.loss)[:7]}",
 )
 def test_check_estimator(estimator):
     assert sum(result["status"] == "passed" for result in check_estimator(estimator)) > 40
@@ -116,3 +130,138 @@ def test_neighbouring_widths_share_a_program(form, compilations):
         theirs = linear_model.Lasso(0.003, **EXACT).fit(A[:, :width], b)
         assert_allclose(model.coef_, theirs.coef_, atol=1e-6)
     assert len(compilations) <= 2
+
+
+RAW = load_diabetes(return_X_y=True, scaled=False)[0]
+GROUPS = np.array([0, 0, 1, 1, 2, 2, 2, 2, 2, 3])
+
+
+def in_cvxpy(loss, penalty, model):
+    """The optimum, and the fitted model's value."""
+    w, intercept = cp.Variable(10), cp.Variable()
+    objective = cp.sum(loss(RAW @ w + intercept - y)) / len(y) + penalty(w)
+    best = cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    w.value, intercept.value = model.coef_, model.intercept_
+    return objective.value, best
+
+
+def group_norms(w):
+    return sum(cp.norm(w[label == GROUPS]) for label in range(4))
+
+
+FALLING = np.linspace(2, 0.2, 10)
+PENALTIES = {
+    "groups": (js.GroupL1(1.0, groups=GROUPS), group_norms),
+    "sparse groups": (
+        js.L1(0.5) + js.GroupL1(1.0, groups=GROUPS),
+        lambda w: cp.norm1(w) / 2 + group_norms(w),
+    ),
+    "SLOPE": (js.SortedL1(FALLING), lambda w: cp.dotsort(cp.abs(w), FALLING)),
+}
+
+
+@pytest.mark.parametrize(("ours", "theirs"), PENALTIES.values(), ids=PENALTIES.keys())
+def test_penalties_that_couple_coefficients(ours, theirs):
+    model = SparseRegressor(8.0, ours).fit(RAW, y)
+    assert_allclose(*in_cvxpy(lambda r: r**2 / 2, lambda w: 8 * theirs(w), model), rtol=1e-7)
+
+
+def test_robust_losses_on_raw_features():
+    model = SparseRegressor(0.5, loss=js.Huber(5.0)).fit(RAW, y)
+    assert_allclose(
+        *in_cvxpy(lambda r: cp.huber(r, 5) / 2, lambda w: cp.norm1(w) / 2, model), rtol=1e-7
+    )
+
+    def pinball(model):
+        r = model.predict(RAW) - y
+        return (
+            np.average(np.maximum(0.1 * r, -0.9 * r), weights=WEIGHTS)
+            + 0.05 * np.abs(model.coef_).sum()
+        )
+
+    ours, theirs = (
+        SparseRegressor(0.05, loss=js.Pinball(0.9)),
+        linear_model.QuantileRegressor(quantile=0.9, alpha=0.05),
+    )
+    assert_allclose(*(pinball(model.fit(RAW, y, WEIGHTS)) for model in (ours, theirs)), rtol=1e-7)
+
+
+def test_matches_poisson_and_multi_task_regression():
+    ours = SparseRegressor(2.0, js.ElasticNet(0, 1.0), loss="poisson").fit(RAW, y)
+    theirs = linear_model.PoissonRegressor(alpha=2.0, solver="newton-cholesky", tol=1e-10)
+    assert_allclose(ours.predict(RAW), theirs.fit(RAW, y).predict(RAW), rtol=1e-7)
+
+    X, Y = load_linnerud(return_X_y=True)
+    for penalty, peer in (
+        (js.GroupL1(1.0, axis=1), linear_model.MultiTaskLasso),
+        (None, linear_model.Lasso),
+    ):
+        ours, theirs = SparseRegressor(20.0, penalty).fit(X, Y), peer(20.0, **EXACT).fit(X, Y)
+        assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+        assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-4)
+
+
+def test_multinomial_and_hinge_with_class_weights():
+    X, labels = load_wine(return_X_y=True)
+    shares = 1 / (3 * np.bincount(labels)[labels])
+    model = SparseClassifier(0.02, loss="multinomial", class_weight="balanced").fit(X, labels)
+    misfit = shares[:, None] * (model.predict_proba(X) - np.eye(3)[labels])
+    assert reference.kkt(misfit.T @ X, js.L1(0.02), model.coef_) < 1e-7
+    assert np.abs(misfit.sum(0)).max() < 1e-9
+
+    model = SparseClassifier(0.02, loss="hinge", class_weight={1: 3}).fit(X, (labels == 1) * 1)
+    w, intercept, signs = cp.Variable(13), cp.Variable(), np.where(labels == 1, 1, -1)
+    losses = cp.pos(1 - cp.multiply(signs, X @ w + intercept))
+    objective = (2 + signs) @ losses / np.sum(2 + signs) + 0.02 * cp.norm1(w)
+    best = cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    w.value, intercept.value = model.coef_[0], model.intercept_[0]
+    assert_allclose(objective.value, best, rtol=1e-6)
+    assert not hasattr(model, "predict_proba")
+
+
+@pytest.mark.parametrize("loss", [None, js.Pinball(0.7)], ids=["squared", "pinball"])
+def test_the_grid_starts_where_the_penalised_columns_vanish(loss):
+    penalty, target = js.L1(np.r_[0, 0, np.ones(8)]), y + np.cos(np.arange(len(y)))
+    frame = pd.DataFrame(RAW).add_prefix("x")
+    model = SparseRegressorCV(3, penalty, cv=2, loss=loss, scoring="r2").fit(frame, target)
+    above, below = (
+        SparseRegressor(k * model.alphas_[0], penalty, loss=loss).fit(RAW, target)
+        for k in (1.001, 0.99)
+    )
+    assert above.coef_[:2].all()
+    assert [fit.coef_[2:].any() for fit in (above, below)] == [False, True]
+    assert model.alpha_ == model.alphas_[np.argmax(model.cv_path_.mean(1))]
+    assert model.feature_names_in_[0] == "x0"
+    assert len(js.plot.cross_validation(model).lines) == 4
+    plt.close()
+
+
+def test_classifier_cross_validation_is_stratified_and_scores_its_own_loss():
+    X, labels = load_breast_cancer(return_X_y=True)
+    X, labels = X[np.argsort(labels)], np.sort(labels)
+    model = SparseClassifierCV([1.0, 0.01], cv=3).fit(X, labels)
+    search = GridSearchCV(SparseClassifier(), {"alpha": [1.0, 0.01]}, scoring="neg_log_loss", cv=3)
+    assert_allclose(
+        model.cv_path_.mean(1), -search.fit(X, labels).cv_results_["mean_test_score"], rtol=1e-4
+    )
+
+
+def test_warm_start_and_advice():
+    model = SparseRegressor(0.1, warm_start=True)
+    assert model.fit(X + 1, y).n_iter_ > model.fit(X + 1, y).n_iter_ == 0
+    with pytest.warns(UserWarning, match="Raise max_steps"):
+        SparseRegressor(0.001, max_steps=1).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("model", "target", "message"),
+    [
+        (SparseRegressor(loss="poisson"), -y, "none negative"),
+        (SparseRegressor(loss="huber"), y, "loss must be"),
+        (SparseClassifier(), 0 * y, "only one class"),
+        (SparseRegressor(penalty=js.GroupL1(1.0, groups=[0, 1])), y, "groups has shape"),
+    ],
+)
+def test_mistakes_are_named(model, target, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, target)

@@ -1,5 +1,10 @@
 """scikit-learn estimators. They need the `sklearn` extra."""
 
-from jaxsplit.sklearn.estimators import SparseClassifier, SparseRegressor, SparseRegressorCV
+from jaxsplit.sklearn.estimators import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
-__all__ = ["SparseClassifier", "SparseRegressor", "SparseRegressorCV"]
+__all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]

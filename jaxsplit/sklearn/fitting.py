@@ -1,0 +1,106 @@
+"""The compiled programs of the estimators."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsplit.core.inputs import Input, PyTree, Shape
+from jaxsplit.drivers import programs
+from jaxsplit.drivers.max_weight import least_weight, prox_step
+from jaxsplit.drivers.path import path
+from jaxsplit.drivers.request import Family
+from jaxsplit.drivers.solve import solve
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.separable import Box, Separable, Zero
+from jaxsplit.operators.base import Operator
+from jaxsplit.problems.composite import Composite
+from jaxsplit.sklearn.losses import Loss
+
+_TIGHT_TOL = 1e-9  # the last digits cost a round or two, and make equivalent fits agree closely
+
+
+class Task(NamedTuple):
+    """One problem: there is one for each class or target, unless the loss or penalty joins them."""
+
+    loss: Loss
+    A: Operator
+    targets: np.ndarray
+    g: Function
+    shape: Shape
+
+    def fit(
+        self, shares: np.ndarray, alpha: float, start: Input, tol: float | None, max_steps: int
+    ) -> tuple[np.ndarray, Array, int]:
+        is_cheap = self.loss.is_smooth and isinstance(self.g, Separable)
+        if tol is None and is_cheap and shares.dtype == np.float64:
+            tol = _TIGHT_TOL
+        g = traits.with_weight(self.g, float(alpha))
+        x, status, steps = self._call(_fit, g, shares, start, tol, max_steps)
+        return np.array(x), status, int(steps)
+
+    def path(
+        self,
+        train: np.ndarray,
+        test: np.ndarray,
+        alphas: np.ndarray,
+        tol: float | None,
+        max_steps: int,
+    ) -> tuple[Array, Array, Array]:
+        """x at each alpha, its loss under the `test` shares, and its status."""
+        return self._call(_path, self.g, train, test, alphas, tol, max_steps)
+
+    def top(self, shares: np.ndarray, max_steps: int) -> float:
+        """The least alpha that zeroes the penalised entries, once the others are fitted."""
+        return float(
+            self._call(_top, self.g, shares, np.zeros(self.shape, shares.dtype), max_steps)
+        )
+
+    def _call(self, program: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        return programs.call(program, self.loss, self.A, self.targets, *args, small_kernels=True)
+
+
+def _fit(
+    loss: Loss,
+    A: Operator,
+    targets: Array,
+    g: Function,
+    shares: Array,
+    start: Array | None,
+    tol: float | None,
+    max_steps: int,
+) -> tuple[Array, Array, Array]:
+    solution = solve(loss.term(A, targets, shares) + g, start=start, tol=tol, max_steps=max_steps)
+    return solution.x, solution.status, solution.steps
+
+
+def _path(
+    loss: Loss,
+    A: Operator,
+    targets: Array,
+    g: Function,
+    train: Array,
+    test: Array,
+    alphas: Array,
+    tol: float | None,
+    max_steps: int,
+) -> tuple[Array, Array, Array]:
+    solutions = path(loss.term(A, targets, train) + g, alphas, tol=tol, max_steps=max_steps)
+    return solutions.x, jax.vmap(loss.term(A, targets, test))(solutions.x), solutions.status
+
+
+def _top(
+    loss: Loss, A: Operator, targets: Array, g: Function, shares: Array, zero: Array, max_steps: int
+) -> Array:
+    f, penalised = loss.term(A, targets, shares), traits.thresholds(g, zero) > 0
+    reach = jnp.where(penalised, 0, jnp.inf)
+    fitted = solve(f + Box(-reach, reach), max_steps=max_steps)
+    # The box's multiplier is what holds each entry at zero.
+    gradient = f.gradient(fitted.x) if f.smooth else -fitted.dual[-zero.size :].reshape(zero.shape)
+    family = Family(Composite(Zero(), g), None, None)
+    top = least_weight(family, jnp.where(penalised, gradient, 0), prox_step(f, g, zero))
+    return jnp.where(jnp.any(penalised), top, jnp.nan)

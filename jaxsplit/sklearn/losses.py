@@ -1,0 +1,101 @@
+"""An estimator's loss as a term of a sum: a mean over the samples, weighted by their shares."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Input
+from jaxsplit.core.pytree import Node, static
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.glm import Multinomial, Poisson
+from jaxsplit.functions.losses import Huber, Pinball
+from jaxsplit.functions.penalties import L1
+from jaxsplit.functions.separable import Separable, SquaredDistance
+from jaxsplit.functions.smooth import LeastSquares, Logistic
+from jaxsplit.functions.transformed import transformed
+from jaxsplit.operators.base import Operator
+
+
+class Loss(Node):
+    is_centred: ClassVar[bool] = False  # whether the intercept takes up any offset in the targets
+    fill: ClassVar[float] = 0.0  # a target for the empty rows
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        raise NotImplementedError
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+
+def _like(shares: Array, targets: Array) -> Array:
+    return jnp.broadcast_to(shares.reshape(-1, *(1,) * (targets.ndim - 1)), targets.shape)
+
+
+class Squared(Loss):
+    is_centred: ClassVar[bool] = True
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        return LeastSquares(A, targets, _like(shares, targets))
+
+
+class OfResidual(Loss):
+    h: Separable
+
+    is_centred: ClassVar[bool] = True
+    is_smooth = property(lambda self: self.h.smooth)
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        h, shares = self.h, _like(shares, targets)
+        if isinstance(h, Huber | Pinball | L1 | SquaredDistance):
+            return h.replace(weight=h.weight * shares).of(A, targets)
+        return transformed(h, 1.0, factor=shares).of(A, targets)
+
+
+class Counts(Loss):
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        return Poisson(A, targets, _like(shares, targets))
+
+
+class OfSigns(Loss):
+    fill: ClassVar[float] = 1.0
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        return Logistic(A, targets, shares)
+
+
+class OfMargins(Loss):
+    is_smooth = property(lambda self: False)
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        """The hinge is a one-sided loss of the residual, so A needs no signs."""
+        return Pinball((1 + targets) / 2, shares).of(A, targets)
+
+
+class OfLabels(Loss):
+    classes: int = static()
+
+    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+        return Multinomial(A, targets, shares, self.classes)
+
+
+def for_regression(loss: Input) -> Loss:
+    if loss is None:
+        return Squared()
+    if isinstance(loss, str) and loss == "poisson":
+        return Counts()
+    if isinstance(loss, Separable):
+        return OfResidual(loss)
+    raise ValueError(
+        'loss must be None, "poisson" or a separable function of the residual, such as '
+        f"jaxsplit.Huber(1.0); got {loss!r}"
+    )
+
+
+def for_classification(loss: Input, classes: int) -> Loss:
+    if not (isinstance(loss, str) and loss in ("logistic", "multinomial", "hinge")):
+        raise ValueError(f'loss must be "logistic", "multinomial" or "hinge"; got {loss!r}')
+    if loss == "hinge":
+        return OfMargins()
+    return OfLabels(classes) if loss == "multinomial" and classes > 2 else OfSigns()
