@@ -132,4 +132,4 @@ def varying_with(inputs: PyTree, point: T) -> T:
     if not _in_shard_map():
         return point
     zero = sum(jnp.zeros_like(leaf, np.float32, ()) for leaf in jax.tree.leaves(inputs))
-    return jax.tree.map(lambda leaf: leaf + jnp.asarray(zero).astype(jnp.result_type(leaf)), point)
+    return jax.tree.map(lambda leaf: jnp.where(zero == 0, leaf, leaf), point)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import add_scaled, conjugate, max_abs
@@ -53,7 +54,8 @@ def undefined_unless(trust: Trust, params: PyTree, z: Z) -> Z:
 
 
 def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    trust, _, z = primals
+    z = primals[2]
+    trust = varying_with(primals, primals[0])
 
     def alarm(quiet: Array, v: Array) -> Array:
         return jnp.where(quiet, jnp.zeros_like(v), jnp.nan)
@@ -93,7 +95,7 @@ def _root(equations: Callable[..., Equations], params: PyTree, z: PyTree) -> PyT
 def _root_jvp(
     equations: Callable[..., Equations], primals: PyTree, tangents: PyTree
 ) -> tuple[PyTree, PyTree]:
-    params, z = primals
+    params, z = varying_with(primals, primals)  # JAX's solve needs all it reads to be of one type
     residual, invert, units = equations(*lax.stop_gradient((params, z)))
     z = _root(equations, params, z)
 
@@ -108,7 +110,7 @@ def _root_jvp(
     def solve_transposed(transpose: Map, rhs: PyTree) -> PyTree:
         return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
 
-    push = partial_jvp(lambda p: residual(p, z), params, tangents[0])
+    push = partial_jvp(lambda p: residual(p, z), primals[0], tangents[0])
     if len(leaves := jax.tree.leaves(push)) > 1:  # JAX needs all to depend on the tangents
         tie = sum(0 * jnp.sum(leaf.real) for leaf in leaves)
         push = jax.tree.map(lambda leaf: leaf + tie, push)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsplit.core.backend import device_copy
+from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.core.snapshot import contents
@@ -92,6 +93,10 @@ def _evaluate(
 
 
 def _bind(eqn: JaxprEqn, *values: Array) -> list[Array]:
+    # Inside shard_map, inputs may differ between devices that did not when they were traced.
+    if eqn.primitive.name == "pvary":
+        return list(values)
+    values = varying_with(values, values)
     with eqn.ctx.manager:
         result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
