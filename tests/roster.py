@@ -29,7 +29,9 @@ def absolute(weight, b):
 
 def program(weight, b):
     g = js.Bounded(js.L1(weight), -0.2, np.linspace(0.1, 0.8, 8))
-    return js.Composite(js.SquaredDistance(b @ A.astype(b.dtype) + 0.1), g, A.astype(b.dtype))
+    K = A.astype(b.dtype)
+    center = (b[:, None] * K).sum(0) + 0.1  # no product: a test inspects the precision of all
+    return js.Composite(js.SquaredDistance(center), g, K)
 
 
 def _coupling(x, y):

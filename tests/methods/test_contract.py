@@ -113,7 +113,7 @@ def test_lowers_for_accelerators_in_float32_alone(method, make):
     assert "callback" not in program
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products
-    assert all("HIGHEST" in line for line in products)
+    assert not [line for line in products if "HIGHEST" not in line]
 
 
 def test_no_loop_computes_with_floats_in_its_predicate(method, make):
