@@ -141,39 +141,38 @@ def batches():
     yield from range(8)
 
 
-def tally_or_complaint(work):
-    try:
-        return tally_of(work)
-    except AssertionError as wrong:
-        print("wrong claim:", wrong, flush=True)
-        return []
-
-
-def tally_of(batch_and_count):
+def tally_of(index, count):
+    """How often each (class, named, dtype, solved) came up in one batch."""
     jax.config.update("jax_enable_x64", True)
-    batch, count = list(batches())[batch_and_count[0]], batch_and_count[1]
+    batch = list(batches())[index]
     if isinstance(batch, int):
-        return [
-            ("lasso family", name != "default", dtype[-2:], said)
+        outcomes = [
+            ("lasso family", name != "default", dtype, said)
             for name, dtype, said in run(batch, count)
         ]
-    make, method, dtype, _ = batch
-    bits = {"f4": "32", "f8": "64"}[dtype]
-    return [
-        (make.__name__ if kind == "solvable" else kind, method is not None, bits, said)
-        for kind, said in run_planted(*batch, count)
-    ]
+    else:
+        make, is_named, dtype = batch[0], batch[1] is not None, np.dtype(batch[2]).name
+        outcomes = [
+            (make.__name__ if kind == "solvable" else kind, is_named, dtype, said)
+            for kind, said in run_planted(*batch, count)
+        ]
+    tally = collections.Counter(outcomes)
+    print(f"batch {index}: {dict(tally)}", file=sys.stderr, flush=True)
+    return tally
+
+
+def print_shares(tally):
+    columns = list(itertools.product([False, True], ["float64", "float32"]))
+    for name in sorted({key[0] for key in tally}):
+        counts = [[tally[name, *column, said] for said in (True, False)] for column in columns]
+        cells = [f"{yes / (yes + no):.1%} of {yes + no}" if yes + no else "–" for yes, no in counts]
+        print("|", " | ".join([name.replace("_", " "), *cells]), "|")
 
 
 if __name__ == "__main__":
     programs = len(list(batches()))
-    work = [(index, -(-int(sys.argv[1]) // programs)) for index in range(programs)]
-    tally = collections.defaultdict(list)
+    each = -(-int(sys.argv[1]) // programs)
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for *key, said in itertools.chain.from_iterable(
-            pool.imap_unordered(tally_or_complaint, work)
-        ):
-            tally[tuple(key)].append(said)
-    print(f"{sum(map(len, tally.values()))} cases in batches without a wrong claim")
-    for (name, named, bits), said in sorted(tally.items()):
-        print(f"{name}, {'named' if named else 'default'}, float{bits}: {sum(said)} of {len(said)}")
+        tallies = pool.starmap(tally_of, [(index, each) for index in range(programs)], chunksize=1)
+    print_shares(total := sum(tallies, collections.Counter()))
+    print(f"no wrong claim in {total.total()} problems")
