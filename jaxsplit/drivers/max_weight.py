@@ -1,11 +1,15 @@
 """The top of a path."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import control, implicit
-from jaxsplit.core.control import select
+from jaxsplit.core.control import run_if, select
 from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, inner, positive_or, real_scalar
 from jaxsplit.core.pytree import cast
 from jaxsplit.drivers import harness, programs
@@ -69,14 +73,39 @@ def _break_even(_: PyTree, found: Array) -> implicit.Equations:
     """Just below the weight a move from zero gains, and the weight keeps that gain the same."""
     below = found * epsilon(found) ** 0.5
 
-    def change(params: tuple[Family, Array, Array], weight: Array) -> Array:
-        family, gradient, step = params
-        g = family.at(weight - below).g
-        # What is left after cancellation must not be computed twice, with different roundings.
-        move = lax.optimization_barrier(g.prox(-step * gradient, step))
-        return inner(move, move / (2 * step) + gradient) + g(move)
-
     def invert(slope: implicit.Map, rhs: Array) -> tuple[Array, Array]:
         return divide(rhs, slope(jnp.ones_like(rhs))), jnp.isfinite(found)
 
-    return implicit.Equations(change, invert)
+    return implicit.Equations(lambda params, w: _best_change(_AtZero(*params, w - below)), invert)
+
+
+class _AtZero(NamedTuple):
+    family: Family
+    gradient: Array
+    step: Array
+    weight: Array
+
+    def best_move(self) -> Array:
+        def prox() -> Array:
+            return self.family.at(self.weight).g.prox(-self.step * self.gradient, self.step)
+
+        # A branch stores it: left after cancellation, two fused copies would differ.
+        return run_if(self.weight > 0, prox, jnp.zeros_like(self.gradient))
+
+    def change(self, move: Array) -> Array:
+        penalty = self.family.at(self.weight).g(move)
+        return inner(move, move / (2 * self.step) + self.gradient) + penalty
+
+
+@jax.custom_jvp
+def _best_change(at: _AtZero) -> Array:
+    return at.change(at.best_move())
+
+
+def _best_change_jvp(primals: tuple[_AtZero], tangents: PyTree) -> tuple[Array, Array]:
+    """The best move's own change counts for nothing, and its rounding would drown the rest."""
+    (at,), move = primals, primals[0].best_move()
+    return _best_change(at), implicit.partial_jvp(lambda p: p.change(move), at, tangents[0])
+
+
+_best_change.defjvp(own_modes(_best_change_jvp), symbolic_zeros=True)

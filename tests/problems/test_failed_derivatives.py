@@ -48,6 +48,7 @@ def test_max_weight_passes_its_derivative_on():
     assert_allclose(jax.grad(total)(1.0), 1, rtol=1e-6)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "make", [lambda t: js.LogSum(1.0, 0.05 + t), lambda t: js.L0(1.0), lambda t: js.GroupL1(1.0)]
 )
