@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
 from jaxsplit.core.inputs import Input
 from jaxsplit.functions.base import Function
@@ -24,7 +24,8 @@ class _Regressor(RegressorMixin, SparseModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        # Counts may have columns too, but scikit-learn would check that with negative ones.
+        tags.target_tags.multi_output = not self._is_poisson
         tags.target_tags.positive_only = self._is_poisson
         # At alpha = 1 a loss with slopes below 1 leaves standardised data unfitted.
         tags.regressor_tags.poor_score = self.loss is not None and hasattr(self, "alpha")
@@ -37,6 +38,8 @@ class _Regressor(RegressorMixin, SparseModel):
     def fit(self, X: Input, y: Input, sample_weight: Input = None) -> Self:
         loss = losses.for_regression(self.loss)
         X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **INPUT)
+        if self._is_poisson and y.shape[1:] == (1,):
+            y = column_or_1d(y, warn=True)
         targets, shares = y.reshape(len(y), -1).astype(float), shares_of(sample_weight, len(y))
         if self._is_poisson and (
             targets.min() < 0 or self.fit_intercept and not np.all(shares @ targets)

@@ -28,7 +28,7 @@ def alpha_penalty(penalty: Input, features: int, shape: Shape) -> Function:
         raise TypeError(
             f"penalty must be a jaxsplit function, such as jaxsplit.L1(1.0); got {penalty!r}"
         )
-    base, like = _with_one_prox(penalty), jnp.zeros((features, *shape[1:]))
+    base, like = _with_one_prox(penalty), np.zeros((features, *shape[1:]))
     if isinstance(base, Separable):
         if len(shape) > 1:  # a vector has an entry for each feature
             base = jax.tree.map(lambda v: v[:, None] if np.shape(v) == (features,) else v, base)
