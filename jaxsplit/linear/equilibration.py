@@ -85,7 +85,8 @@ def geometric_mean(values: Array) -> Array:
 
 def power_of_two(values: Array) -> Array:
     """The nearest one: multiplying by it rounds nothing, so bounds and zeros stay exact."""
-    return jnp.ldexp(jnp.ones_like(values), jnp.round(jnp.log2(values)).astype(jnp.int32))
+    centred = lax.stop_gradient(values) * (1.5 / 2**0.5)  # rounding goes up from 1.5
+    return lax.reduce_precision(centred, jnp.finfo(centred.dtype).nexp, mantissa_bits=0)
 
 
 def _total(terms: Iterable[Array]) -> Array:
