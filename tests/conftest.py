@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 # Compilation is most of the suite's time. Set XLA_FLAGS, even to nothing, to test optimised code.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+# The cores are busy already, so a program is not compiled in parts. Its kernels stay the same.
+IN_ONE_PART = " --xla_cpu_parallel_codegen_split_count=1"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", QUICK_COMPILATION) + IN_ONE_PART
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
@@ -28,7 +30,9 @@ def free_compiled_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
-        gc.collect()
+        gc.unfreeze()
+    gc.collect()
+    gc.freeze()  # or each later collection would walk through all of JAX's caches
 
 
 @pytest.fixture
