@@ -66,8 +66,11 @@ class Equations(NamedTuple):
 
         return solve
 
-    def refined(self, solve: Solve, a: Array, b: Array, enough: Array) -> Pair:
-        """The solution, to a misfit of `enough` in a. Derivatives never pass through `solve`."""
+    def refined(self, solve: Solve, a: Array, b: Array, enough: Array | None) -> Pair:
+        """The solution, to a misfit of `enough` in a if that is given.
+
+        Derivatives never pass through `solve`.
+        """
         fixed = lax.stop_gradient(self.weights)
 
         def symmetric(z: Pair) -> Pair:
@@ -75,7 +78,8 @@ class Equations(NamedTuple):
             return first, self.weights * second
 
         def invert(_: object, rhs: Pair) -> Pair:
-            return _refine(self, solve, rhs[0], divide(rhs[1], fixed), enough)
+            a, b = rhs[0], divide(rhs[1], fixed)
+            return solve(a, b) if enough is None else _refine(self, solve, a, b, enough)
 
         return lax.custom_linear_solve(symmetric, (a, self.weights * b), invert, symmetric=True)
 
@@ -115,5 +119,6 @@ def _refine(equations: Equations, solve: Solve, a: Array, b: Array, enough: Arra
 def cholesky(matrix: Array, lift: Numeric) -> Map:
     """The inverse of a matrix whose diagonal is raised by the share `lift`; NaN if not definite."""
     matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + lift) * matrix, matrix)
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return lambda rhs: cho_solve((lower, True), rhs)
+    # LAPACK stores by columns, so these transposes cancel the copies that it would need.
+    upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    return lambda rhs: cho_solve((upper.T, True), rhs)

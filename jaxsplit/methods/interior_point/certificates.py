@@ -6,6 +6,9 @@ from jax import Array
 from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs
 from jaxsplit.linear.equilibration import geometric_mean
 from jaxsplit.methods.interior_point.pieces import Pieces
+from jaxsplit.methods.interior_point.steps import Step
+
+_RUNAWAY = 30  # only the regularization limits a move along a certificate, to 1e5 or more
 
 
 def _exactness(like: Array) -> float:
@@ -16,6 +19,12 @@ def _exactness(like: Array) -> float:
 def _is_stopped(pieces: Pieces, du: Array) -> Array:
     """Whether a bound keeps each multiplier from going on in that direction."""
     return pieces.is_idle | jnp.any(pieces.is_bounded & (pieces.sign * du < 0), 0)
+
+
+def may_be_running_away(pieces: Pieces, step: Step, balance: Array) -> Array:
+    """A cheap sign that a certificate is worth checking: a move beyond what any slope explains."""
+    move = jnp.maximum(max_abs(step.du), balance * max_abs(step.dx))
+    return move > _RUNAWAY * pieces.force(step.iterate.gradient)
 
 
 def proves_infeasible(pieces: Pieces, du: Array, x: Array) -> Array:

@@ -97,6 +97,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         effort = jnp.where(sound, jnp.maximum(lax.stop_gradient(step.length) ** 2, 0.1), 1)
         stuck = _side_of(answer.errors * units) * (accepted & ~progressed & (step.length > 0.9))
         doubtful = ~finishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
+        doubtful &= certificates.may_be_running_away(pieces, step, controls.balance)
         evidence = lax.stop_gradient((pieces, step, old.iterate.x))
         was_feasible, proofs = run_if(
             doubtful, lambda: _proofs(*evidence, old.was_feasible), (old.was_feasible, old.proofs)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -86,7 +85,7 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     shortfall = pieces.center + pieces.softness * u - old.image
     enough = _ACCURACY * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
     enough = lax.stop_gradient(jnp.maximum(enough, 4 * epsilon(u) * max_abs((u, old.gradient))))
-    dx, du = direction(descent, shortfall, enough)
+    dx, du = direction(descent, shortfall, None)  # it only shapes the second
     aim = barrier.corrector(pieces, du, old.mu, controls.lag)
     descent += jnp.where(interior, 0, rho * dx)
     shortfall -= jnp.where(interior, barrier.push(pieces, aim), delta * du)
@@ -111,13 +110,12 @@ def _proximal_weights(controls: Controls, like: Array) -> tuple[Array, Array]:
 
 def _directions(
     newton: Newton, x: Array, weights: Array, rho: Array, lift: Array
-) -> Callable[[Array, Array, Array], saddle.Pair]:
+) -> Callable[[Array, Array, Array | None], saddle.Pair]:
     """Newton's dx and du for any right-hand side. The pieces of a row act as one."""
     total, is_heaviest = short_sum(weights), weights == functools.reduce(jnp.maximum, weights)
     equations, solve = newton.equations(x, total, rho), newton.factorized(x, total, rho, lift)
 
-    @jax.jit
-    def direction(descent: Array, shortfall: Array, enough: Array) -> saddle.Pair:
+    def direction(descent: Array, shortfall: Array, enough: Array | None) -> saddle.Pair:
         # Measured from the heaviest piece's, so that its own du loses no digits.
         base = functools.reduce(jnp.maximum, jnp.where(is_heaviest, shortfall, -jnp.inf))
         rest = divide(short_sum(weights * (shortfall - base)), total)
