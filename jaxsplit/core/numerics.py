@@ -46,6 +46,11 @@ def max_abs(x: PyTree) -> Array:
     return jnp.max(jnp.stack([first, *others])) if others else first
 
 
+def all_finite(x: PyTree) -> Array:
+    """By a sum, which keeps NaN where XLA's maximum may skip it."""
+    return jnp.asarray(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(x)) == 0)
+
+
 def reduce_together(*, sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
     """The sums, then the maxima, of arrays of one shape, in a single pass.
 

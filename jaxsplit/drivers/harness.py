@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsplit.core import implicit
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree, is_traced
-from jaxsplit.core.numerics import epsilon, is_single, max_abs, real_scalar
+from jaxsplit.core.numerics import all_finite, epsilon, is_single, real_scalar
 from jaxsplit.core.pytree import (
     Node,
     cast,
@@ -81,7 +81,7 @@ class Run(NamedTuple):
         return map_nodes(told, problem)
 
     def status(self, state: State, residual: Array, done: Array | bool) -> Array:
-        finite = ~jnp.isnan(residual) & jnp.isfinite(max_abs((state.x, state.y, state.dual)))
+        finite = ~jnp.isnan(residual) & all_finite((state.x, state.y, state.dual))
         status = jnp.where(state.inner_failed, Status.INNER_SOLVE_FAILED, Status.STEP_LIMIT)
         if (proofs := self.method.proofs(state)) is not None:
             status = jnp.where(proofs.unbounded, Status.UNBOUNDED, status)

@@ -68,7 +68,7 @@ def rounding(gross: Numeric, offset_free: Array) -> Array:
 
 
 def share(error: Array, size: Numeric) -> Array:
-    return jnp.where(error <= 0, 0, error / size)
+    return jnp.where(error <= 0, 0, error / jnp.abs(size))  # a product may give a size of −0
 
 
 def _largest(arrays: Iterable[Numeric]) -> Array:

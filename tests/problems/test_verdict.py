@@ -1,6 +1,7 @@
 """The verdict does not depend on units or offsets, and the defaults cope with them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -148,3 +149,21 @@ def test_row_weights_that_undo_the_units_of_rows():
     scaled = js.LeastSquares(A * units[:, None], b * units, units**-2)
     expected = js.solve(js.LeastSquares(A, b, np.ones(12)) + constraint).x
     assert_allclose(js.solve(scaled + constraint).x, expected, atol=1e-7)
+
+
+def test_a_start_without_any_scale_is_not_optimal_on_a_large_matrix():
+    rng = np.random.default_rng(0)
+    labels, b = np.arange(1200) % 40, rng.standard_normal(1200) + 5
+    sol = js.solve(js.Pinball(0.75).of(np.eye(40)[labels], b))
+    assert_allclose(sol.x, np.sort(b.reshape(30, 40), 0)[22], rtol=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("K", [None, 2.0], ids=["plain", "with K"])
+def test_one_nan_among_many_entries_is_seen(K):
+    """In float32, XLA's maximum of a large array skips NaN."""
+    spoilt = np.where(np.arange(100_000) == 7, np.float32(-1), np.float32(1))
+    f = js.Smooth(lambda x: jnp.sum((x - jnp.sqrt(spoilt)) ** 2) / 2)
+    problem = js.Composite(f, js.L1(0.1), K)
+    sol = jax.jit(lambda x: js.solve(problem, start=x, max_steps=50))(0 * spoilt)
+    assert sol.status == js.Status.NON_FINITE
