@@ -1,19 +1,21 @@
 """The gallery's models on larger data, against CVXPY with Clarabel and against specialists."""
 
 import functools
+import os
 import sys
 import warnings
 
+import cvxpy
 import jax
 import numpy as np
 import skimage.data
-from sklearn.covariance import graphical_lasso
-from sklearn.isotonic import isotonic_regression
-from sklearn.linear_model import QuantileRegressor
 
 import jaxsplit as js
 from benchmarks import gallery_models
-from benchmarks.timing import duration, once, publish, race, times
+from benchmarks.specialists import deblurred_by_scico, of_skglm, of_sklearn
+from benchmarks.timing import duration, loosest, once, publish, race, times
+
+CLARABEL = {"solver": "CLARABEL", "time_limit": 20.0}
 
 
 def larger_data():
@@ -40,47 +42,59 @@ def larger_data():
     }
 
 
-def specialists(d):
-    """Each returns x."""
-
-    def quantile():
-        fit = QuantileRegressor(quantile=0.9, alpha=10 / len(d.b)).fit(d.A[:, :-1], d.b)
-        return np.r_[fit.coef_, fit.intercept_]
-
-    return {
-        "quantile regression": quantile,
-        "graphical lasso": lambda: graphical_lasso(d.S, 0.1, tol=1e-6, enet_tol=1e-8)[1],
-        "isotonic regression": lambda: isotonic_regression(d.signal),
-    }
-
-
-def row(name, model, twin, specialist):
-    run = functools.partial(js.solve, model)
-    first, sol = once(run), run()
-    warm, found = race({0: run}, repeats=2, budget=0.5)[0], []
-    cells = [name, duration(warm) if sol.converged else "not converged", duration(first)]
+def against_cvxpy(twin, sol, warm):
+    if twin is None:
+        return ["–", "–", "–"]
+    problems = []
     try:
-        seconds = once(lambda: found.append(twin().solve("CLARABEL", time_limit=20.0)))
-        cells += [
-            duration(seconds),
-            times(seconds / warm),
-            f"{(sol.objective - found[0]) / abs(found[0]):.0e}",
-        ]
-    except Exception:  # no twin, or Clarabel gave up
-        cells += ["failed" if twin else "–", "–", "–"]
-    seconds = specialist and once(lambda: found.append(specialist()))
-    is_equal = specialist and abs(model(found[-1]) / sol.objective - 1) <= 1e-5
-    print(cells, flush=True)
-    return [*cells, times(seconds / warm) if is_equal else "inaccurate" if specialist else "–"]
+        seconds = once(lambda: problems.append(twin()) or problems[0].solve(**CLARABEL))
+    except cvxpy.SolverError:
+        return ["failed", "–", "–"]
+    if problems[0].status == "user_limit":
+        return [f"> {duration(seconds)}", f"> {times(seconds / warm)}", "–"]
+    best = problems[0].value
+    return [duration(seconds), times(seconds / warm), f"{(sol.objective - best) / abs(best):.0e}"]
+
+
+def against_specialist(d, name, sol):
+    model, target = d.models[name](1.0), sol.objective + 1e-5 * abs(sol.objective)
+
+    def accurate(x):
+        """Rounding may leave an isotonic fit a hair outside its constraint."""
+        return model(np.maximum.accumulate(x) if "isotonic" in name else np.asarray(x)) <= target
+
+    def seconds(solver):
+        run = loosest([solver], accurate, [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7])
+        return run and race({0: run}, 3, 1.0)[0]
+
+    def ours(tol):
+        return js.solve(model, tol=tol).x
+
+    for peer, solvers in (("skglm", of_skglm(d)), ("scikit-learn", of_sklearn(d))):
+        if name in solvers:
+            theirs = seconds(solvers[name])
+            return f"{peer}, {times(theirs / seconds(ours)) if theirs else 'inaccurate'}"
+    if name == "zero-boundary deblurring" and "SCICO_PYTHON" in os.environ:
+        theirs, x = deblurred_by_scico(d, target)
+        return f"scico, {'' if accurate(x) else '> '}{times(theirs / seconds(ours))}"
+    return "–"
+
+
+def row(d, name, twin):
+    run = functools.partial(js.solve, d.models[name](1.0))
+    first, sol = once(run), run()
+    warm = race({0: run}, repeats=3, budget=0.5)[0]
+    cells = [name, duration(warm) if sol.converged else "not converged", duration(first)]
+    cells += [*against_cvxpy(twin, sol, warm), against_specialist(d, name, sol)]
+    print(cells, int(sol.steps), flush=True)
+    return cells
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     d = gallery_models.load(**larger_data())
-    twins, others = gallery_models.in_cvxpy(d), specialists(d)
-    names = sys.argv[1:] or d.models
-    rows = [row(name, d.models[name](1.0), twins.get(name), others.get(name)) for name in names]
+    twins = gallery_models.in_cvxpy(d)
     header = [
         "model",
         "jaxsplit",
@@ -88,6 +102,6 @@ if __name__ == "__main__":
         "CVXPY",
         "speed-up",
         "our excess",
-        "on scikit-learn",
+        "specialist",
     ]
-    publish("gallery", header, rows)
+    publish("gallery", header, [row(d, n, twins.get(n)) for n in sys.argv[1:] or d.models])

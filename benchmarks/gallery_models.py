@@ -101,7 +101,7 @@ def matrices(d):
 
 
 def images(d):
-    x, z = cp.Variable(d.image.size), cp.Variable(d.image.size, complex=True)
+    x, z = cp.Variable(d.image.size), cp.Variable((d.image.size, 2))
 
     def tv():
         return cp.sum(
@@ -116,8 +116,11 @@ def images(d):
         return problem(cp.sum_squares(matrix_of(d.cropped) @ x - np.ravel(d.blurred)) / 2 + tv())
 
     def mri():
-        fit = cp.sum_squares(matrix_of(d.coils) @ z - np.ravel(d.scan)) / 2
-        return problem(fit + 3 * cp.sum(cp.abs(matrix_of(d.haar) @ z)))
+        """In real and imaginary parts, which CVXPY builds far faster than complex moduli."""
+        C, scan = matrix_of(d.coils), np.ravel(d.scan)
+        real, imaginary = C.real @ z[:, 0] - C.imag @ z[:, 1], C.imag @ z[:, 0] + C.real @ z[:, 1]
+        fit = (cp.sum_squares(real - scan.real) + cp.sum_squares(imaginary - scan.imag)) / 2
+        return problem(fit + 3 * cp.sum(cp.norm(matrix_of(d.haar) @ z, 2, axis=1)))
 
     return {
         "Poisson deconvolution": poisson,
