@@ -269,6 +269,22 @@ def own_function(d):
     return without_k(d, smooth=True)
 
 
+def quantile_fit(d):
+    """A sum in which nothing curves, so only the data gives it a scale."""
+    r = np.where(np.arange(d.m) < min(d.m, d.n) // 3, 0, d.rng.standard_normal(d.m))
+    pull = (d.subgradient(r) / 2 - 0.3) @ d.K
+    best = -np.sign(pull) * np.abs(d.x)
+    b, l1 = d.K @ best - r, np.where(best == 0, 1.5 * np.abs(pull) + 0.1, np.abs(pull))
+
+    def objective(x):
+        r = d.K @ x - b
+        return np.maximum(0.2 * r, -0.8 * r).sum() + l1 @ np.abs(x)
+
+    loss = js.Pinball(0.8, d.value * d.rows).of(d.operator(d.K), d.given(b / d.rows))
+    model = loss + js.L1(d.value * l1 * d.columns)
+    return Case(model, lambda sol: errors_from(best, d.found(sol), objective, unique=False))
+
+
 def random_sum(d):
     """Three terms and a bowl that makes x their minimiser, in any order."""
     A, units, noise = d.matrix(d.m, d.n), d.scales(d.m), d.rng.standard_normal(d.m)
@@ -304,4 +320,5 @@ CLASSES = {
     without_k: [js.ProxGradient()],
     own_function: [js.ProxGradient()],
     random_sum: [],
+    quantile_fit: [],
 }

@@ -31,6 +31,7 @@ PENALTIES = [
 ]
 CASES_PER_PROGRAM = 10
 SHAPES = [(12, 9), (7, 24)]
+LARGE_PROGRAM, LARGE_SHAPE = 99, (400, 90)  # large matrices are multiplied by other code
 SAYS = {js.Status.INFEASIBLE: "infeasible", js.Status.UNBOUNDED: "unbounded"}
 
 
@@ -82,9 +83,10 @@ def test_a_start_where_the_gradient_nearly_vanishes_is_not_optimal(g):
 
 def run_planted(make, method, dtype, program, count):
     """For each case: what it is, and whether the solve said so. A wrong claim fails."""
+    shape = LARGE_SHAPE if program == LARGE_PROGRAM else SHAPES[program % 2]
     for seed in range(count):
         rng = np.random.default_rng([program, seed])
-        case = make(planted.Draw(rng, *SHAPES[program % 2], dtype, program))
+        case = make(planted.Draw(rng, *shape, dtype, program))
         with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
             sol = js.solve(case.problem, method, max_steps=3000)
         label, said = (make.__name__, method, dtype, program, seed), SAYS.get(int(sol.status))
@@ -131,20 +133,21 @@ def test_the_judge_rejects_what_the_first_release_called_converged():
 
 
 def batches():
-    """Each shares one compilation."""
+    """Each shares one compilation, and has a weight: slow ones get fewer of the problems."""
     for (index, (make, named)), dtype in itertools.product(
         enumerate(planted.CLASSES.items()), ["f4", "f8"]
     ):
         programs = range(4) if make is planted.random_sum else [0, 1] if index % 2 == 0 else [0]
-        yield from ((make, None, dtype, program) for program in programs)
-        yield from ((make, method, dtype, 0) for method in named)
-    yield from range(8)
+        yield from (((make, None, dtype, program), 40) for program in programs)
+        yield from (((make, method, dtype, 0), 10) for method in named)
+        yield (make, None, dtype, LARGE_PROGRAM), 1
+    yield from ((seed, 20) for seed in range(8))
 
 
 def tally_of(index, count):
     """How often each (class, named, dtype, solved) came up in one batch."""
     jax.config.update("jax_enable_x64", True)
-    batch = list(batches())[index]
+    batch, _ = list(batches())[index]
     if isinstance(batch, int):
         outcomes = [
             ("lasso family", name != "default", dtype, said)
@@ -170,9 +173,9 @@ def print_shares(tally):
 
 
 if __name__ == "__main__":
-    programs = len(list(batches()))
-    each = -(-int(sys.argv[1]) // programs)
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        tallies = pool.starmap(tally_of, [(index, each) for index in range(programs)], chunksize=1)
+    weights = np.array([weight for _, weight in batches()])
+    counts = np.ceil(int(sys.argv[1]) * weights / weights.sum()).astype(int)
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=12) as pool:
+        tallies = pool.starmap(tally_of, enumerate(counts), chunksize=1)
     print_shares(total := sum(tallies, collections.Counter()))
     print(f"no wrong claim in {total.total()} problems")
