@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 
 # Compilation is most of the suite's time. Set XLA_FLAGS, even to nothing, to test optimised code.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_disable_hlo_passes=simplify-while-loops,while-loop-constant-sinking,"
+    "while-loop-invariant-code-motion"
+)
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 # The cores are busy already, so a program is not compiled in parts. Its kernels stay the same.
