@@ -76,7 +76,10 @@ def _break_even(_: PyTree, found: Array) -> implicit.Equations:
     def invert(slope: implicit.Map, rhs: Array) -> tuple[Array, Array]:
         return divide(rhs, slope(jnp.ones_like(rhs))), jnp.isfinite(found)
 
-    return implicit.Equations(lambda params, w: _best_change(_AtZero(*params, w - below)), invert)
+    def change(params: tuple[Family, Array, Array], weight: Array) -> Array:
+        return _best_change(_AtZero(*params, weight - below))
+
+    return implicit.Equations(change, invert)
 
 
 class _AtZero(NamedTuple):
