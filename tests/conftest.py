@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -25,6 +26,16 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 20)  # tracing makes objects by the million, and few cycles
+
+EXHAUSTIVE = [
+    re.compile(re.escape(line).replace(r"\*", ".*").replace(r"\?", "."))
+    for line in (Path(__file__).parent / "exhaustive.txt").read_text().splitlines()[1:]
+]
+
+
+def pytest_itemcollected(item):
+    if any(pattern.fullmatch(item.name) for pattern in EXHAUSTIVE):
+        item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True)

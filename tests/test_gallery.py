@@ -1,4 +1,4 @@
-"""Every model of the gallery: against CVXPY, and mapped and differentiated in one program."""
+"""Every model of the gallery: against CVXPY, and mapped and differentiated."""
 
 import re
 
@@ -12,7 +12,8 @@ import jaxsplit as js
 from benchmarks import gallery_models
 
 NAMES = re.findall(r'^    "(.*)": lambda w', gallery_models.PAGE.read_text(), re.MULTILINE)
-OPTIMISED = {"Poisson lasso", "square-root lasso", "SLOPE", "trend filter, order 2"}
+OPTIMISED = {"Poisson lasso", "SLOPE", "trend filter, order 2"}  # one for each kind of default
+EXHAUSTIVE = pytest.mark.exhaustive
 H = 1e-4
 
 
@@ -28,24 +29,33 @@ def test_no_model_is_overlooked(gallery):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.optimised] * (n in OPTIMISED)) for n in NAMES]
-)
-def test_model(gallery, name):
+@pytest.mark.parametrize("name", NAMES)
+def test_model_is_solved(gallery, name):
     page, twins = gallery
-
-    def measured(weight, tol):
-        sol = js.solve(page.models[name](weight), tol=tol)
-        return jnp.sum(jnp.abs(sol.x) ** 2), sol
-
-    lanes = jax.jit(jax.vmap(jax.value_and_grad(measured, has_aux=True)))
-    (sizes, sols), slopes = lanes(jnp.array([1, 1 - H, 1 + H]), jnp.array([1e-7, 1e-9, 1e-9]))
-    assert sols.converged[0]
-    assert_allclose(slopes[0], (sizes[2] - sizes[1]) / (2 * H), rtol=1e-2, atol=1e-5 * sizes[0])
+    sol = js.solve(page.models[name](1.0))
+    assert sol.converged
     if name in twins:
-        assert_allclose(sols.objective[0], twins[name]().solve("CLARABEL"), rtol=1e-6)
+        assert_allclose(sol.objective, twins[name]().solve("CLARABEL"), rtol=1e-6)
     else:
-        fit, x = js.LeastSquares(page.cropped, page.blurred), sols.x[0]
+        fit, x = js.LeastSquares(page.cropped, page.blurred), sol.x
         v = x - fit.gradient(x) / fit.lipschitz(x)
         assert_allclose(page.denoise(v, None, 0.2 * page.gains), x, rtol=1e-5)
         assert np.linalg.norm(x - page.image) < np.linalg.norm(page.blurred - page.image)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.optimised if name in OPTIMISED else EXHAUSTIVE)
+        for name in NAMES
+    ],
+)
+def test_model_maps_and_differentiates(gallery, name):
+    def measured(weight, tol):
+        sol = js.solve(gallery[0].models[name](weight), tol=tol)
+        return jnp.sum(jnp.abs(sol.x) ** 2), sol.converged
+
+    lanes = jax.jit(jax.vmap(jax.value_and_grad(measured, has_aux=True)))
+    (sizes, converged), slopes = lanes(jnp.array([1, 1 - H, 1 + H]), jnp.array([1e-7, 1e-9, 1e-9]))
+    assert converged[0]
+    assert_allclose(slopes[0], (sizes[2] - sizes[1]) / (2 * H), rtol=1e-2, atol=1e-5 * sizes[0])
