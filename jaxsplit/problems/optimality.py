@@ -214,7 +214,9 @@ def _gap(now: Balance, sizes: _Sizes, misfit: Array, errors: Sequence[Array]) ->
     # An objective may hold a large constant, and may vanish. Multipliers may be huge and cancel.
     size = jnp.fmin(jnp.abs(now.objective), on_rows + on_blocks)
     size += epsilon(cost) ** 0.4 * on_blocks + epsilon(cost) ** 0.7 * on_rows
-    return _relative(cost, size, gross)
+    # Iterates that run away overflow here first, and an infinite size would excuse anything.
+    overflows = jnp.isinf(size) | jnp.isinf(gross)
+    return Verdict(*(jnp.where(overflows, jnp.inf, v) for v in _relative(cost, size, gross)))
 
 
 def _without_multiplier(

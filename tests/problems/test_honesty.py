@@ -110,6 +110,15 @@ def test_a_named_method_in_wild_units_claims_nothing_wrong(make, dtype):
     assert any(said for _, said in run_planted(make, js.ADMM(), dtype, 0, 30))
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", [53, 330], ids=["rounding", "overflow"])
+def test_runaway_iterates_of_an_infeasible_program_prove_nothing_else(seed):
+    case = planted.program(planted.Draw(np.random.default_rng([1, seed]), *SHAPES[1], "f4"))
+    with pytest.warns(js.ConvergenceWarning):
+        status = js.solve(case.problem).status
+    assert case.verdict == "infeasible" and status != js.Status.UNBOUNDED
+
+
 def test_the_judge_rejects_what_the_first_release_called_converged():
     def verdict(best, x, objective, violation=0.0):
         case = planted.Case(

@@ -38,9 +38,14 @@ def proves_infeasible(pieces: Pieces, du: Array, x: Array) -> Array:
     return (jnp.max(left) <= exactness) & (jnp.sum(right) < -doubt)
 
 
-def is_feasible(pieces: Pieces, image: Array) -> Array:
-    beyond = image - pieces.center
-    violation = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), jnp.abs(beyond), 0)
+def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
+    """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
+
+    def outside(beyond: Array) -> Array:
+        return jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), jnp.abs(beyond), 0)
+
+    beyond, rounding = image - pieces.center, 2 * epsilon(x) * max_abs(x)
+    violation = jnp.maximum(outside(beyond + rounding), outside(beyond - rounding))
     centers = jnp.where(pieces.is_constraint, jnp.abs(pieces.center), 0)
     typical = jnp.where(jnp.any(centers > 0), geometric_mean(centers), jnp.inf)  # 0 is feasible
     return jnp.all(violation <= epsilon(image) ** 0.3 * (centers + typical))

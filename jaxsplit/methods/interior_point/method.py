@@ -131,7 +131,7 @@ def _side_of(errors: Array) -> Array:
 def _proofs(
     pieces: Pieces, step: steps.Step, x: Array, was_feasible: Array
 ) -> tuple[Array, Proofs]:
-    was_feasible |= certificates.is_feasible(pieces, step.iterate.image)
+    was_feasible |= certificates.is_feasible(pieces, step.iterate.x, step.iterate.image)
     unbounded = was_feasible & certificates.proves_unbounded(pieces, step.dx)
     return was_feasible, Proofs(certificates.proves_infeasible(pieces, step.du, x), unbounded)
 
