@@ -153,3 +153,15 @@ def test_standard_programs(name):
     data = programs.load(folder, name)
     sol = js.solve(program(*data))
     assert programs.is_solved(data, sol.x, next(g[name] for g in groups.values() if name in g))
+
+
+def test_steps_do_not_bounce_between_the_bounds_of_a_control_problem():
+    to_position = 0.04 * np.tri(15) @ np.tri(15)
+    coasting = 1.027 - 0.556 * 0.2 * np.arange(1, 16)
+    cost = js.LeastSquares(to_position, -coasting) + js.SquaredDistance(0.0, 20.0)
+    sol = js.solve(cost + js.Box(-1, 1) + js.Box(-0.1, np.inf).of(to_position, -coasting))
+    # Only the last position touches the wall.
+    hessian, last = to_position.T @ to_position + 20 * np.eye(15), to_position[-1]
+    system = np.block([[hessian, last[:, None]], [last, 0]])
+    expected = np.linalg.solve(system, np.r_[-coasting @ to_position, -0.1 - coasting[-1]])
+    assert_allclose(sol.x, expected[:-1], atol=1e-6)

@@ -83,7 +83,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
     def step(self, problem: Problem, state: _State) -> _State:
         pieces, old = state.setup, state.memory
         controls = old.steering.controls
-        step = steps.take(pieces, old.iterate, controls)
+        step = steps.take(pieces, old.iterate, controls, has_stalled=old.wasted > _PATIENCE / 4)
         new, finishing = step.iterate, controls.phase == steps.FINISH
         answer = pieces.answer(new.x, new.u, step.at_bound, new.image, new.gradient)
         sound = jnp.isfinite(max_abs(new.u) + new.mu + jnp.sum(answer.errors))

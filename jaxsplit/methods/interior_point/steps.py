@@ -63,7 +63,7 @@ class Step(NamedTuple):
     at_bound: Array  # the bounds that the iterate is taken to be at
 
 
-def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
+def take(pieces: Pieces, old: Iterate, controls: Controls, has_stalled: Array) -> Step:
     """A Newton step on the proximal augmented Lagrangian.
 
     An interior step keeps the multipliers inside their bounds, by a predictor and a corrector.
@@ -92,7 +92,10 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     dx, du = direction(descent, shortfall, enough)
 
     rates = barrier.rates(pieces, du, aim)
-    length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, rates.room(), 1))
+    # With curvature, full steps that raise mu can bounce between two bounds for ever.
+    room = rates.room()
+    room = jnp.where(has_stalled & (barrier.moved(room, rates).mu(pieces) > old.mu), room / 2, room)
+    length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, room, 1))
     barrier = barrier.moved(interior * length, rates)
     new = Iterate.at(pieces, old.x + length * dx, u + length * du, barrier)
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
