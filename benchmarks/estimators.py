@@ -1,0 +1,164 @@
+"""The estimators beside scikit-learn's and skglm's, to objectives within 1e-6 of the best."""
+
+import copy
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+import skglm
+from scipy.special import logsumexp
+from sklearn import linear_model
+from sklearn.base import clone
+
+import jaxsplit as js
+from benchmarks.shapes import correlated
+from benchmarks.timing import duration, loosest, once, publish, race, times
+from jaxsplit.sklearn import (
+    SparseClassifier,
+    SparseRegressor,
+    SparseRegressorCV,
+    fitting,
+)
+
+TOLERANCES = [10.0**-k for k in range(1, 11)]
+MANY = {"max_iter": 5000}
+
+
+def l1(w):
+    return np.abs(w).sum()
+
+
+def lasso(z, y):
+    return (z - y) ** 2 / 2
+
+
+def regressions():
+    """Ours, the peer, the data, and the objective's loss and penalty."""
+    wide, tall, tasks = correlated(1000, 5000), correlated(5000, 200), correlated(300, 5000, (20,))
+    counts = tall[0], np.random.default_rng(0).poisson(np.exp(tall[1] / 10))
+    huber = skglm.datafits.Huber(1.0), skglm.penalties.L1(0.02), skglm.solvers.AndersonCD()
+    return {
+        "Lasso": (SparseRegressor(0.05), linear_model.Lasso(0.05, **MANY), wide, lasso, l1),
+        "MultiTaskLasso": (
+            SparseRegressor(0.5, js.GroupL1(1.0, axis=1)),
+            linear_model.MultiTaskLasso(0.5, **MANY),
+            tasks,
+            lasso,
+            lambda w: np.linalg.norm(w, axis=0).sum(),
+        ),
+        "skglm's GroupLasso": (
+            SparseRegressor(0.1, js.GroupL1(1.0, groups=np.arange(5000) // 5)),
+            skglm.GroupLasso(5, 0.1),
+            wide,
+            lasso,
+            lambda w: np.linalg.norm(w.reshape(-1, 5), axis=1).sum(),
+        ),
+        "skglm's Huber lasso": (
+            SparseRegressor(0.02, loss=js.Huber(1.0)),
+            skglm.GeneralizedLinearEstimator(*huber),
+            wide,
+            lambda z, y: lasso(z, y) - np.maximum(np.abs(z - y) - 1, 0) ** 2 / 2,
+            l1,
+        ),
+        "QuantileRegressor": (
+            SparseRegressor(0.01, loss=js.Pinball(0.9)),
+            linear_model.QuantileRegressor(quantile=0.9, alpha=0.01),
+            correlated(2000, 100),
+            lambda z, y: np.maximum(0.1 * (z - y), 0.9 * (y - z)),
+            l1,
+        ),
+        "PoissonRegressor": (
+            SparseRegressor(0.01, js.ElasticNet(0, 1.0), loss="poisson"),
+            linear_model.PoissonRegressor(alpha=0.01, **MANY),
+            counts,
+            lambda z, y: np.exp(z) - y * z,
+            lambda w: w @ w / 2,
+        ),
+    }
+
+
+def multinomial():
+    X, scores = correlated(2000, 100, (4,))
+    return (
+        SparseClassifier(0.002, loss="multinomial"),
+        linear_model.LogisticRegression(C=1 / 4, l1_ratio=1, solver="saga", **MANY),
+        (X, scores.argmax(1)),
+        lambda z, y: logsumexp(z, 1) - z[np.arange(len(y)), y],
+        l1,
+    )
+
+
+def searches():
+    """The same grid and folds. The check is on the last fit, whose tol the folds share."""
+    X, y = correlated(500, 2000)
+    alphas = np.abs((y - y.mean()) @ X).max() / len(y) * np.geomspace(1, 0.01, 100)
+    return {
+        "LassoCV": (
+            SparseRegressorCV(alphas),
+            linear_model.LassoCV(alphas=alphas, **MANY),
+            (X, y),
+            lasso,
+            l1,
+        ),
+    }
+
+
+def fitter(model, data):
+    def fit(tol):
+        fresh = copy.copy(model)
+        if isinstance(fresh, skglm.GeneralizedLinearEstimator):
+            fresh.solver.tol = tol
+        elif hasattr(fresh, "tol"):
+            fresh.tol = tol
+        return fresh.fit(*data)
+
+    return fit
+
+
+def share_beyond_solves(fit):
+    """The time of a fit over that of its compiled programs, less 1."""
+    call, spent, shares = fitting.Task._call, [], []
+
+    def timed(*args):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call(*args))
+        spent.append(time.perf_counter() - start)
+        return result
+
+    fitting.Task._call = timed
+    for _ in range(3):
+        spent.clear()
+        shares.append(once(fit) / sum(spent) - 1)
+    fitting.Task._call = call
+    return np.median(shares)
+
+
+def row(name, ours, theirs, data, loss, penalty):
+    (X, y), fits = data, [fitter(model, data) for model in (ours, theirs)]
+    first = once(lambda: fits[0](1e-9))
+
+    def objective(model, alpha):
+        z = X @ model.coef_.T + model.intercept_
+        return loss(z, y).sum() / len(y) + alpha * penalty(model.coef_)
+
+    def accurate(model):
+        alpha = model.alpha_ if hasattr(ours, "cv") else ours.alpha
+        exact = SparseRegressor(alpha) if hasattr(ours, "cv") else clone(ours)
+        best = objective(exact.fit(X, y), alpha)
+        return objective(model, alpha) <= best + 1e-6 * abs(best)
+
+    runs = {fit: loosest([fit], accurate, TOLERANCES[:6] + TOLERANCES[7:8]) for fit in fits}
+    mine, other = race(runs, 3, 2.0).values()
+    cells = [duration(mine), duration(other), times(other / mine), duration(first)]
+    cells = [name, "{:,} × {:,}".format(*X.shape), *cells]
+    print(cells := [*cells, f"{share_beyond_solves(runs[fits[0]]):.0%}"], flush=True)
+    return cells
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    cases = regressions() | {"multinomial LogisticRegression": multinomial()} | searches()
+    header = ["against", "X", "jaxsplit", "it", "speed-up", "first fit", "beyond our solves"]
+    publish("estimators", header, [row(name, *cases[name]) for name in sys.argv[1:] or cases])
