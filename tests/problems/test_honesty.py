@@ -173,6 +173,15 @@ def tally_of(index, count):
     return tally
 
 
+def tally_or_complaint(index, count):
+    """The pool would keep a wrong claim to itself until every other batch had ended."""
+    try:
+        return tally_of(index, count)
+    except AssertionError as wrong:
+        print(f"batch {index}: wrong claim: {wrong}", file=sys.stderr, flush=True)
+        raise
+
+
 def print_shares(tally):
     columns = list(itertools.product([False, True], ["float64", "float32"]))
     for name in sorted({key[0] for key in tally}):
@@ -185,6 +194,6 @@ if __name__ == "__main__":
     weights = np.array([weight for _, weight in batches()])
     counts = np.ceil(int(sys.argv[1]) * weights / weights.sum()).astype(int)
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=12) as pool:
-        tallies = pool.starmap(tally_of, enumerate(counts), chunksize=1)
+        tallies = pool.starmap(tally_or_complaint, enumerate(counts), chunksize=1)
     print_shares(total := sum(tallies, collections.Counter()))
     print(f"no wrong claim in {total.total()} problems")
