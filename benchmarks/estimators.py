@@ -22,7 +22,7 @@ from jaxsplit.sklearn import (
     fitting,
 )
 
-TOLERANCES = [10.0**-k for k in range(1, 11)]
+TOLERANCES = [10.0**-k for k in (1, 2, 3, 4, 5, 6, 8)]
 MANY = {"max_iter": 5000}
 
 
@@ -149,7 +149,7 @@ def row(name, ours, theirs, data, loss, penalty):
         best = objective(exact.fit(X, y), alpha)
         return objective(model, alpha) <= best + 1e-6 * abs(best)
 
-    runs = {fit: loosest([fit], accurate, TOLERANCES[:6] + TOLERANCES[7:8]) for fit in fits}
+    runs = {fit: loosest([fit], accurate, TOLERANCES) for fit in fits}
     mine, other = race(runs, 3, 2.0).values()
     cells = [duration(mine), duration(other), times(other / mine), duration(first)]
     cells = [name, "{:,} × {:,}".format(*X.shape), *cells]
