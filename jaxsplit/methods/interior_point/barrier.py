@@ -17,6 +17,10 @@ class Barrier(NamedTuple):
     z: Array  # 0 there
 
     @classmethod
+    def unit(cls, pieces: Pieces) -> Self:
+        return cls(jnp.ones_like(pieces.bound), pieces.is_bounded.astype(pieces.bound.dtype))
+
+    @classmethod
     def centred(cls, pieces: Pieces, beyond: Array, force: Array, reach: Array) -> Self:
         """Well inside, given how far each row is `beyond` its centre, and the size of a large
         multiplier and of a long move.

@@ -51,7 +51,7 @@ def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
     return jnp.all(violation <= epsilon(image) ** 0.3 * (centers + typical))
 
 
-def proves_unbounded(pieces: Pieces, dx: Array) -> Array:
+def is_ray(pieces: Pieces, dx: Array) -> Array:
     """Along dx no constraint is left, nothing curves, and the objective falls."""
     newton, exactness = pieces.newton, _exactness(dx)
     if not newton.form.is_quadratic:

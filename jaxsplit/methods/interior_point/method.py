@@ -1,5 +1,6 @@
 """The interior-point method of multipliers."""
 
+import functools
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core.control import run_if, select
-from jaxsplit.core.numerics import epsilon, max_abs, real_scalar
+from jaxsplit.core.numerics import all_finite, epsilon, real_scalar
 from jaxsplit.methods.interior_point import certificates, steps
 from jaxsplit.methods.interior_point.barrier import Barrier
 from jaxsplit.methods.interior_point.pieces import Pieces
@@ -28,7 +29,6 @@ class _Memory(NamedTuple):
     steering: Steering
     errors: Array  # of the best answer, and of the best that did not come from a finish
     wasted: Array  # steps since either fell; a short one counts for less
-    was_feasible: Array
     proofs: Proofs
     fingerprint: Array
 
@@ -61,15 +61,13 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         z, arguments, multipliers = form.lifted((state.x, state.y, state.dual))
         pieces = Pieces.of(form, z)
         u, at_bound = pieces.guess(arguments, multipliers)
-        barrier = Barrier(jnp.ones_like(pieces.bound), pieces.is_bounded.astype(z.dtype))
-        iterate, no = Iterate.at(pieces, z / pieces.newton.columns, u, barrier), jnp.asarray(False)
+        iterate = Iterate.at(pieces, z / pieces.newton.columns, u, Barrier.unit(pieces))
         memory = _Memory(
             iterate,
             Steering.first(pieces, iterate, at_bound, is_warm=jnp.any(state.dual != 0)),
             errors=jnp.full((2, 2), jnp.inf, z.dtype),
             wasted=real_scalar(0, z),
-            was_feasible=no,
-            proofs=Proofs(no, no),
+            proofs=Proofs(jnp.asarray(False), jnp.asarray(False)),
             fingerprint=_fingerprint(problem, z),
         )
         return state.carrying(memory, pieces)
@@ -83,10 +81,10 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
     def step(self, problem: Problem, state: _State) -> _State:
         pieces, old = state.setup, state.memory
         controls = old.steering.controls
-        step = steps.take(pieces, old.iterate, controls, has_stalled=old.wasted > _PATIENCE / 4)
+        step = steps.take(pieces, old.iterate, controls)
         new, finishing = step.iterate, controls.phase == steps.FINISH
         answer = pieces.answer(new.x, new.u, step.at_bound, new.image, new.gradient)
-        sound = jnp.isfinite(max_abs(new.u) + new.mu + jnp.sum(answer.errors))
+        sound = all_finite((new.x, new.u, new.mu, answer.errors))
 
         # A finish that did not help leaves no trace. Interior steps may lose a little on the way.
         units = jnp.stack([controls.balance, jnp.ones_like(controls.balance)])
@@ -98,19 +96,17 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         stuck = _side_of(answer.errors * units) * (accepted & ~progressed & (step.length > 0.9))
         doubtful = ~finishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
         doubtful &= certificates.may_be_running_away(pieces, step, controls.balance)
-        evidence = lax.stop_gradient((pieces, step, old.iterate.x))
-        was_feasible, proofs = run_if(
-            doubtful, lambda: _proofs(*evidence, old.was_feasible), (old.was_feasible, old.proofs)
-        )
-        memory = _Memory(
-            select(sound & ~finishing, new, old.iterate),
-            old.steering.after(pieces, old.iterate, step, sound, stuck),
+        wasted = jnp.where(progressed, 0, old.wasted + effort)
+        memory = old._replace(
+            iterate=select(sound & ~finishing, new, old.iterate),
+            steering=old.steering.after(
+                pieces, old.iterate, step, sound, stuck, wasted > _PATIENCE / 4
+            ),
             errors=jnp.where((counts & (error < best))[:, None], answer.errors, old.errors),
-            wasted=jnp.where(progressed, 0, old.wasted + effort),
-            was_feasible=was_feasible,
-            proofs=proofs,
-            fingerprint=old.fingerprint,
+            wasted=wasted,
         )
+        examine = functools.partial(_examined, pieces, step, old.iterate.x, memory)
+        memory = run_if(doubtful | controls.has_ray, examine, memory)
         x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
         failed = memory.wasted > _PATIENCE
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
@@ -128,12 +124,27 @@ def _side_of(errors: Array) -> Array:
     return (on_rows > 100 * on_gradient).astype(errors.dtype) - (on_gradient > 100 * on_rows)
 
 
-def _proofs(
-    pieces: Pieces, step: steps.Step, x: Array, was_feasible: Array
-) -> tuple[Array, Proofs]:
-    was_feasible |= certificates.is_feasible(pieces, step.iterate.x, step.iterate.image)
-    unbounded = was_feasible & certificates.proves_unbounded(pieces, step.dx)
-    return was_feasible, Proofs(certificates.proves_infeasible(pieces, step.du, x), unbounded)
+def _examined(pieces: Pieces, step: steps.Step, x: Array, memory: _Memory) -> _Memory:
+    """With what a step from x proves.
+
+    A ray of descent leaves only the question whether any point is feasible. Rounding hides the
+    answer far out on the ray, so the method starts again from 0, without f.
+    """
+    fixed, step, x = lax.stop_gradient((pieces, step, x))
+    had_ray, new = memory.steering.controls.has_ray, step.iterate
+    proofs = Proofs(
+        infeasible=certificates.proves_infeasible(fixed, step.du, x),
+        unbounded=had_ray & certificates.is_feasible(fixed, new.x, new.image),
+    )
+    origin = jax.tree.map(jnp.zeros_like, new)._replace(barrier=Barrier.unit(fixed))
+    again = memory._replace(
+        iterate=origin,
+        steering=Steering.first(fixed, origin, step.at_bound, has_ray=True),
+        errors=jnp.full_like(memory.errors, jnp.inf),
+        wasted=jnp.zeros_like(memory.wasted),
+    )
+    finds_ray = ~had_ray & certificates.is_ray(fixed, step.dx)
+    return select(finds_ray, again, memory)._replace(proofs=proofs)
 
 
 def _form(problem: Problem, state: State) -> Piecewise:

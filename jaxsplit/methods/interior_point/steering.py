@@ -25,7 +25,14 @@ class Steering(NamedTuple):
     changes: Array  # of the held bounds, after the last step of this finish
 
     @classmethod
-    def first(cls, pieces: Pieces, start: Iterate, at_bound: Array, is_warm: Array) -> Self:
+    def first(
+        cls,
+        pieces: Pieces,
+        start: Iterate,
+        at_bound: Array,
+        is_warm: Array | bool = False,
+        has_ray: bool = False,
+    ) -> Self:
         """A warm start is taken for a guess at the solution's bounds."""
         one = real_scalar(1, start.x)
         controls = Controls(
@@ -35,10 +42,20 @@ class Steering(NamedTuple):
             regularization=_FIRST_REGULARIZATION * one,
             caution=one,
             lag=0 * one,
+            has_stalled=jnp.asarray(False),
+            has_ray=jnp.asarray(has_ray),
         )
         return cls(controls, one, jnp.asarray(False), jnp.inf * one, jnp.int32(at_bound.size))
 
-    def after(self, pieces: Pieces, old: Iterate, step: Step, sound: Array, stuck: Array) -> Self:
+    def after(
+        self,
+        pieces: Pieces,
+        old: Iterate,
+        step: Step,
+        sound: Array,
+        stuck: Array,
+        has_stalled: Array,
+    ) -> Self:
         """`stuck` is +1 if a long step left the rows' error as it was, and −1 if the gradient's."""
         controls, new = self.controls, step.iterate
         starting, interior, finishing = (
@@ -70,6 +87,8 @@ class Steering(NamedTuple):
             regularization=controls.regularization * jnp.where(moves, jnp.clip(fall, 0.01, 0.3), 1),
             caution=jnp.where(sound, jnp.maximum(controls.caution / 2, 1), 16 * controls.caution),
             lag=jnp.where(moves, step.lag, controls.lag),
+            has_stalled=has_stalled,
+            has_ray=controls.has_ray,
         )
         finished_at = jnp.where(begins, new.mu, self.finished_at)
         return type(self)(

@@ -52,6 +52,8 @@ class Controls(NamedTuple):
     regularization: Array
     caution: Array  # grows when a factorization fails
     lag: Array  # how far f was from its quadratic model in the last step
+    has_stalled: Array
+    has_ray: Array  # of descent; f is then left out, to look for a feasible point
 
 
 class Step(NamedTuple):
@@ -63,7 +65,7 @@ class Step(NamedTuple):
     at_bound: Array  # the bounds that the iterate is taken to be at
 
 
-def take(pieces: Pieces, old: Iterate, controls: Controls, has_stalled: Array) -> Step:
+def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     """A Newton step on the proximal augmented Lagrangian.
 
     An interior step keeps the multipliers inside their bounds, by a predictor and a corrector.
@@ -94,10 +96,13 @@ def take(pieces: Pieces, old: Iterate, controls: Controls, has_stalled: Array) -
     rates = barrier.rates(pieces, du, aim)
     # With curvature, full steps that raise mu can bounce between two bounds for ever.
     room = rates.room()
-    room = jnp.where(has_stalled & (barrier.moved(room, rates).mu(pieces) > old.mu), room / 2, room)
+    halve = controls.has_stalled
+    halve = run_if(halve, lambda: barrier.moved(room, rates).mu(pieces) > old.mu, halve)
+    room = jnp.where(halve, room / 2, room)
     length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, room, 1))
     barrier = barrier.moved(interior * length, rates)
     new = Iterate.at(pieces, old.x + length * dx, u + length * du, barrier)
+    new = new._replace(gradient=jnp.where(controls.has_ray, 0, new.gradient))
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
     return Step(new, dx, du, length, lag, jnp.where(interior, rates.closing(pieces, length), held))
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import (
+    all_finite,
     divide,
     epsilon,
     inner,
@@ -89,7 +90,7 @@ def _solve(apply: Callable[[Array], Array], rhs: Array, rho: Array) -> Array:
     # Rho's rounding is in every entry, and where nothing curves the line search takes over.
     hessian += 1e3 * epsilon(rhs) * rho * jnp.eye(rhs.size, dtype=rhs.dtype)
     way = saddle.cholesky((hessian + hessian.T) / 2, 1e3 * epsilon(rhs))(rhs.ravel())
-    way = jnp.where(jnp.isfinite(max_abs(way)), way, rhs.ravel() / jnp.abs(jnp.diagonal(hessian)))
+    way = jnp.where(all_finite(way), way, rhs.ravel() / jnp.abs(jnp.diagonal(hessian)))
     return way.reshape(rhs.shape)
 
 
