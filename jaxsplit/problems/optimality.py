@@ -182,6 +182,8 @@ def _sizes(now: Balance, found: Scales, constants: Sequence[Numeric | None]) -> 
     ]
     net = _largest(pulls[i] * units[i] for i in leading)
     summed = _largest(summands[i] * units[i] for i in leading)
+    # A flat entry, such as an intercept, can take all of the load and leave no net pull at all.
+    net = jnp.maximum(net, jnp.where(any_flat, epsilon(net) ** 0.5 * summed, 0))
     gross = _largest(terms[i] * units[i] for i in leading)
     gradients = [
         pull + within(term, jnp.where((H > 0) & (not slack), net, summed) / unit, b.h)
