@@ -33,6 +33,7 @@ UNROLLED_UP_TO = 4
 # steps' time, and Anderson's memory costs more than it saves.
 MEMORY_BOUND_SIZE = 1 << 16
 
+_LANE = 1 << 12  # entries, below which launching its kernels is most of what a lane costs
 _CPU_ALIGNMENT = 64  # bytes; the CPU backend adopts host memory so aligned, without a copy
 
 
@@ -44,6 +45,14 @@ def bulk_dtype(dtype: DTypeLike, entries: int) -> DTypeLike:
 def sums_columns_by_rows() -> bool:
     """XLA's CPU reduction down columns is up to 12 times slower than a loop over the rows."""
     return jax.default_backend() == "cpu"
+
+
+def maps_lanes_in_turn(own: int, shared: int) -> bool:
+    """Whether lanes with so many entries of their own, and in common, go faster one by one.
+
+    On one CPU a lane then stays in the cache, and takes only its own number of steps.
+    """
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and own > max(shared, _LANE)
 
 
 def adoptable_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

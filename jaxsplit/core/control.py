@@ -1,6 +1,7 @@
 """Loops and branches that behave under vmap and shard_map."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar, cast
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.modes import own_modes
 
@@ -115,6 +117,33 @@ def unless_mapped(single: Callable[P, T], lane: Callable[P, T]) -> Callable[P, T
     def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
         result = jax.vmap(cast(Callable[..., T], lane), in_axes=axes, axis_size=size)(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return chosen
+
+
+def in_turn_if_faster(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, which under vmap runs lane after lane where lockstep would gain nothing."""
+    traced_once = jax.jit(fn)
+    chosen = jax.custom_batching.custom_vmap(traced_once)
+
+    @chosen.def_vmap
+    @own_modes
+    def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[T, PyTree]:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(mapped)
+        own = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
+
+        def lane(parts: dict[int, Array]) -> T:
+            return traced_once(
+                *jax.tree.unflatten(structure, (parts.get(*p) for p in enumerate(leaves)))
+            )
+
+        entries = sum(math.prod(leaf.shape[1:]) for leaf in own.values())
+        shared = sum(jnp.size(leaf) for index, leaf in enumerate(leaves) if index not in own)
+        if backend.maps_lanes_in_turn(entries, shared):
+            result = lax.map(lane, own)
+        else:
+            result = jax.vmap(lane)(own)
         return result, jax.tree.map(lambda _: True, result)
 
     return chosen

@@ -14,7 +14,6 @@ from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree, is_traced
 from jaxsplit.core.numerics import all_finite, epsilon, is_single, real_scalar
 from jaxsplit.core.pytree import (
-    Node,
     cast,
     map_nodes,
     nodes,
@@ -69,16 +68,9 @@ class Run(NamedTuple):
         measures = {"objective": self.objective(state), "residual": self.residual(state)}
         return measures | self.method.record(state.replace(setup=self.setup))
 
-    def with_steps(self, problem: Problem, state: State) -> Problem:
-        """The problem with each denoiser told its step, on which a fixed point depends."""
-
-        def told(node: Node) -> Node:
-            if not isinstance(node, Denoiser):
-                return node
-            step = self.method.prox_step(state.replace(setup=self.setup))
-            return node.replace(step=real_scalar(jnp.nan if step is None else step, state.x))
-
-        return map_nodes(told, problem)
+    def prox_step(self, state: State) -> Array:
+        step = self.method.prox_step(state.replace(setup=self.setup))
+        return real_scalar(jnp.nan if step is None else step, state.x)
 
     def status(self, state: State, residual: Array, done: Array | bool) -> Array:
         finite = ~jnp.isnan(residual) & all_finite((state.x, state.y, state.dual))
@@ -88,6 +80,13 @@ class Run(NamedTuple):
             status = jnp.where(proofs.infeasible, Status.INFEASIBLE, status)
         status = jnp.where(finite, jnp.where(done, Status.CONVERGED, status), Status.NON_FINITE)
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
+
+
+def with_step(problem: P, prox_step: Array) -> P:
+    """The problem with each denoiser told its step, on which a fixed point depends."""
+    return map_nodes(
+        lambda node: node.replace(step=prox_step) if isinstance(node, Denoiser) else node, problem
+    )
 
 
 def explained(status: Array, verdict: Verdict, tol: Numeric) -> Array:

@@ -1,5 +1,6 @@
 """Iterate until the problem is solved."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -10,16 +11,17 @@ from jax import Array, lax
 
 from jaxsplit.core import backend
 from jaxsplit.core.closures import as_closure
-from jaxsplit.core.control import is_mapped, repeat
+from jaxsplit.core.control import in_turn_if_faster, is_mapped, repeat
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count
-from jaxsplit.core.pytree import Node, cast
+from jaxsplit.core.pytree import Node, cast, nodes
 from jaxsplit.drivers import harness, programs, progress
 from jaxsplit.drivers.placement import is_spread
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
+from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.optimality import Verdict
 from jaxsplit.problems.state import State
@@ -116,9 +118,42 @@ def run_to_end(
     problem, method, point = harness.prepared(problem, method, start)
     tol = harness.default_tol(point.x) if tol is None else tol
     # Derivatives come from the optimality conditions, so the iteration needs none.
-    fixed = lax.stop_gradient((problem, method, point, start, cast((tol, stop), point.x.dtype)))
-    run, state = harness.begin(*fixed[:4])
-    tol, stop = fixed[4]
+    fixed = lax.stop_gradient((problem, method, point, start, *cast((tol, stop), point.x.dtype)))
+    iterate: Callable[..., _End] = functools.partial(_iterate, recording)
+    if any(isinstance(node, Matrix) for node in nodes(problem)) and not recording.show_progress:
+        iterate = in_turn_if_faster(iterate)
+    state, steps, residual, status, history, prox_step, conditions = iterate(*fixed, max_steps)
+
+    nearly = (status == Status.STEP_LIMIT) & (residual <= harness.default_tol(state.x) ** 0.5)
+    trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
+    exact = harness.with_step(problem, prox_step).differentiable(state, trust)
+    history = harness.without_derivative(problem, history)
+    x, y, dual = problem.answer(exact)
+    objective = problem.objective_at(exact)
+    return Solution(x, y, dual, objective, residual, steps, status, exact, history), conditions
+
+
+class _End(NamedTuple):
+    state: State
+    steps: Array
+    residual: Array
+    status: Array
+    history: dict[str, Array] | None
+    prox_step: Array
+    conditions: harness.Conditions
+
+
+def _iterate(
+    recording: _Recording,
+    problem: Problem,
+    method: Method,
+    point: State,
+    start: State | None,
+    tol: Numeric,
+    stop: Stop | None,
+    max_steps: int | Array,
+) -> _End:
+    run, state = harness.begin(problem, method, point, start)
     run = run._replace(tol=tol if stop is None else None)
 
     def step(carry: _Carry) -> _Carry:
@@ -166,14 +201,7 @@ def run_to_end(
         residual = run.residual(state)
     if recording.show_progress:
         progress.show(steps, residual, recording.in_order, last=True)
-
-    nearly = (status == Status.STEP_LIMIT) & (residual <= harness.default_tol(state.x) ** 0.5)
-    trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
-    exact = run.with_steps(problem, state).differentiable(state, trust)
-    history = harness.without_derivative(problem, history)
-    x, y, dual = problem.answer(exact)
-    objective = problem.objective_at(exact)
-    return Solution(x, y, dual, objective, residual, steps, status, exact, history), run.conditions
+    return _End(state, steps, residual, status, history, run.prox_step(state), run.conditions)
 
 
 def _stretch(carry: _Carry, tol: Numeric) -> Array | int:

@@ -43,6 +43,10 @@ SMALL = {
         ([[1, 0], [0, 0]], [0, -1], BOUNDED_SUM, [0, 0, 1], [1, INF, INF]),
         js.Status.UNBOUNDED,
     ),
+    "a ray, but no feasible point": (
+        (NONE, [0, -1], [[1, 0], [2, 0], [1, 1]], [1, -INF, 0], [INF, 1.99, INF]),
+        js.Status.INFEASIBLE,
+    ),
 }
 
 
@@ -58,6 +62,25 @@ def test_each_lane_has_its_own_answer_or_certificate():
             assert_allclose(sols.x[index], expected, atol=1e-7, err_msg=name)
     assert "contradicts itself" in str(sols)
     assert "falls for ever" in str(sols)
+
+
+@pytest.mark.optimised
+def test_lanes_with_large_matrices_of_their_own_run_in_turn(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    P, q, G, h = programs.batch(3, 45)
+    solved = jax.vmap(lambda *parts: js.solve(program(P[0], *parts[:2], -INF, parts[2])))
+    assert "f64[3,45,45]" not in str(jax.make_jaxpr(solved)(q, G, h))
+    sols = solved(q, G, h)
+    slack = h - np.einsum("bmn,bn->bm", G, sols.x)
+    assert_allclose(sols.x @ P[0] + q, -np.einsum("bm,bmn->bn", sols.dual, G), atol=1e-6)
+    assert_allclose(np.minimum(slack, sols.dual), 0, atol=1e-6)
+
+
+def test_an_intercept_that_takes_all_of_the_load():
+    """No feature tells the classes apart, so the machine votes for the larger one."""
+    A, signs = np.c_[30 + gaussian(200, 3, 1)[0], np.ones(200)], np.where(np.arange(200) % 5, 1, -1)
+    sol = js.solve(js.Hinge().of(signs[:, None] * A) + js.SquaredDistance(0, [1, 1, 1, 0]))
+    assert_allclose(sol.x, [0, 0, 0, 1], atol=1e-6)
 
 
 def test_warm_starts_and_changed_problems():
