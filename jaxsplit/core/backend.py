@@ -23,6 +23,9 @@ FEWEST_GATHERED = 32
 # Rows added in one turn of a loop down a matrix: enough to hide the loop's own cost.
 ROWS_AT_ONCE = 8
 
+# Rows of a tall matrix that are transposed at once: fresh memory for all would cost more.
+ROWS_IN_SLAB = 1024
+
 # On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
 SWEPT_UP_TO = 64
 
@@ -81,7 +84,7 @@ def options_for_many_small_kernels() -> dict[str, bool]:
     """Compiler options that nearly halve the first call of a program made of such kernels.
 
     Only jax 0.10 has them, only on the CPU, and only for a program that is not part of another.
-    Passes over images run slower with them.
+    Passes over images, and the scatters of a sparse matrix, run slower with them.
     """
     with jax.core.eval_context():
         outermost = get_opaque_trace_state()
