@@ -20,8 +20,7 @@ from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
-from jaxsplit.methods.working_set.blocks import BlockSet
-from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.methods.working_set.method import WorkingSet, is_entrywise
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import Stack
 from jaxsplit.operators.dense import Matrix
@@ -38,16 +37,22 @@ from jaxsplit.problems.units import Block, Units, prefers_one_unit
 
 P = TypeVar("P", bound=Problem)
 
+# Unknowns in a matrix x up to which Newton steps on all of them are preferred to a working set.
+# Its own rounds are slow on ill-conditioned data, so it is tried sooner if a relay can take over.
+_FEW, _FEW_BESIDE_RELAY = 2500, 256
+
 
 def default_method(problem: Problem, start: State, unrolled: bool = False) -> Method:
-    if WorkingSet.suits(problem):
+    if WorkingSet.suits(problem) and is_entrywise(problem):
         return WorkingSet()
     if any(isinstance(node, Denoiser) for node in nodes(problem)):  # it knows only the user's units
         return _first_order(problem, start)
     may_relay = not unrolled and Relay.suits(problem, start)
-    if not unrolled and BlockSet.suits(problem, start.y):
-        return Relay(BlockSet()) if may_relay else BlockSet()
-    if _prefers_newton(problem, start):
+    prefers_newton = _prefers_newton(problem, start)
+    is_small = start.x.size <= (_FEW_BESIDE_RELAY if may_relay else _FEW)
+    if WorkingSet.suits(problem) and not (unrolled or prefers_newton and is_small):
+        return Relay(WorkingSet()) if may_relay else WorkingSet()
+    if prefers_newton:
         method: Method = InteriorPoint()
     else:
         method = _first_order(problem, start)

@@ -24,7 +24,6 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
-from jaxsplit.methods.working_set.blocks import BlockSet
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.problems import splitting
 from jaxsplit.problems.base import Problem, TwoFunctions
@@ -158,4 +157,4 @@ def _described(method: Method) -> str:
         return _described(method.method)
     if isinstance(method, Relay):
         return f"{_described(method.first)}, then semismooth Newton steps if it is slow"
-    return "WorkingSet over blocks" if isinstance(method, BlockSet) else type(method).__name__
+    return type(method).__name__

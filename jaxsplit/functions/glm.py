@@ -123,6 +123,21 @@ class Multinomial(LinearModel):
     def loss_curvature_bound(self) -> Numeric:
         return self.weight / 2
 
+    def loss_curvature(self, z: Array) -> Array:
+        """With c = `loss_coupling`, a row's Hessian is the diagonal matrix of this, less ccᵀ."""
+        return self._per_row(self.weight) * jax.nn.softmax(z)
+
+    def loss_coupling(self, z: Array) -> Array:
+        return jnp.sqrt(self._per_row(self.weight)) * jax.nn.softmax(z)
+
+    def safe_curvature(self, z: Array) -> Array:
+        return self._per_row(self.loss_curvature_bound())
+
+    def centred(self, x: Array) -> Array:
+        if self.centring is None:
+            return x
+        return jnp.where(self.centring > 0, x - jnp.mean(x, 1, keepdims=True), x)
+
     def centred_beside(self, g: Separable) -> Self:
         """A row that g ignores is known only up to a constant: take the one with a sum of zero."""
         zero = jnp.zeros(self.shape, self.summary().gradient_at_zero.dtype)

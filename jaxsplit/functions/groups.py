@@ -14,6 +14,7 @@ from jaxsplit.core.numerics import divide, short_sum, sqrt, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.blocks import Blocks, first_column
 from jaxsplit.functions.penalties import L1, soft
 
 
@@ -97,15 +98,13 @@ class GroupL1(Grouped):
     def parameter_shapes(self) -> dict[str, Shape]:
         return {}
 
-    def blocks(self, like: Array) -> traits.Blocks | None:
-        if self.groups is not None and self.groups.ndim == 1:
-            labels = self.groups
-        elif self.groups is None and like.ndim == 2 and self.axis in (1, -1):
-            labels = jnp.arange(len(like), dtype=jnp.int32)
-        else:
-            return None
-        norms = self.thresholds(like).reshape(len(like), -1)[:, :1]
-        return traits.Blocks(labels, jnp.zeros_like(norms), norms)
+    def has_blocks(self, ndim: int) -> bool:
+        if self.groups is None:
+            return ndim == 2 and self.axis in (1, -1)
+        return self.groups.ndim == 1
+
+    def blocks(self, like: Array) -> Blocks:
+        return Blocks(self.groups, None, first_column(self.thresholds(like)))
 
     def _reduced(self, values: Array, largest: bool = False) -> Array:
         if self.groups is not None:
@@ -166,11 +165,11 @@ class SparseGroups(Function):
     def in_units(self, unit: Array) -> Self:
         return type(self)(self.entries.in_units(unit), self.groups.in_units(unit))
 
-    def blocks(self, like: Array) -> traits.Blocks | None:
-        found = traits.blocks(self.groups, like)
-        return found and found._replace(
-            entries=self.entries.thresholds(like).reshape(len(like), -1)
-        )
+    def has_blocks(self, ndim: int) -> bool:
+        return traits.has_blocks(self.groups, ndim)
+
+    def blocks(self, like: Array) -> Blocks:
+        return traits.blocks(self.groups, like)._replace(entries=self.entries.thresholds(like))
 
     def thresholds(self, like: Array) -> Array:
         return self.entries.thresholds(like) + self.groups.thresholds(like)

@@ -97,8 +97,8 @@ class Separable(Function):
         """The same penalty with its threshold multiplied; unchanged if it has none."""
         return self
 
-    def take(self, indices: Array, size: int) -> Self:
-        """The same function on some entries of a vector of `size`."""
+    def take(self, indices: Array, size: int | Shape) -> Self:
+        """The same function on some rows of an array of `size`."""
         return jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, size)[indices] if jnp.ndim(leaf) else leaf, self
         )

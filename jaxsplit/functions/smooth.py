@@ -67,6 +67,10 @@ class LinearModel(Function):
         """What a model of the loss at z falls back on, when the second derivative misleads."""
         return jnp.maximum(self.loss_curvature_bound(), self.loss_curvature(z))
 
+    def centred(self, x: Array) -> Array:
+        """x without its part along any direction that the loss cannot see."""
+        return x
+
     def __call__(self, x: Array) -> Array:
         return self.loss(self.A(x))
 

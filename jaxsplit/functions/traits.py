@@ -22,6 +22,7 @@ from jaxsplit.operators.eigenvalues import smallest_eigenvalue
 
 if TYPE_CHECKING:
     from jaxsplit.functions.base import Function
+    from jaxsplit.functions.blocks import Blocks
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -161,17 +162,15 @@ def pieces(h: "Function") -> list[Piece] | None:
     return None
 
 
-class Blocks(NamedTuple):
-    """Σ entries·|x| + Σ norms·‖a block of x's rows‖₂. Each field has a row for each of x's."""
-
-    labels: Array  # each row's block, below the number of rows
-    entries: Array
-    norms: Array
+@trait
+def has_blocks(h: "Function", ndim: int) -> bool:
+    """Whether h is a sum of norms of blocks of whole rows, and perhaps of entries too."""
+    return False
 
 
 @trait
-def blocks(h: "Function", like: Array) -> Blocks | None:
-    return None
+def blocks(h: "Function", like: Array) -> "Blocks":
+    raise TypeError(f"{type(h).__name__} has no blocks")
 
 
 # Optimality

@@ -13,6 +13,7 @@ from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node, map_nodes, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.penalties import ElasticNet
 from jaxsplit.functions.separable import Bounded, Box, Separable, Zero
 from jaxsplit.functions.shapes import check_fit
@@ -112,14 +113,15 @@ class _AlphaCoupled(Function):
             self.weight > 0, self._on_features(weight * own, jnp.abs(pull)), jnp.abs(pull)
         )
 
-    def blocks(self, like: Array) -> traits.Blocks | None:
-        if (found := traits.blocks(self.base, like[: self.features])) is None:
-            return None
-        labels = (
-            jnp.arange(len(like), dtype=found.labels.dtype).at[: self.features].set(found.labels)
-        )
-        widths = (0, len(like) - self.features), (0, 0)
-        return traits.Blocks(labels, *(jnp.pad(self.weight * part, widths) for part in found[1:]))
+    def has_blocks(self, ndim: int) -> bool:
+        return traits.has_blocks(self.base, ndim)
+
+    def blocks(self, like: Array) -> Blocks:
+        labels, *weights = traits.blocks(self.base, like[: self.features])
+        if labels is not None:
+            labels = self._on_features(labels, jnp.arange(len(like), dtype=labels.dtype))
+        widths = [(0, len(like) - self.features)] + [(0, 0)] * (like.ndim - 1)
+        return Blocks(labels, *jax.tree.map(lambda w: jnp.pad(self.weight * w, widths), weights))
 
 
 class AlphaPenalty(Separable):

@@ -51,6 +51,10 @@ class Relay(Method[Composite, _Memory, PyTree]):
         state = self.first.init(problem, start)
         return state.carrying(_Memory(state.memory, semismooth.idle(state)), state.setup)
 
+    def resume(self, fresh: _State, earlier: _State) -> _State:
+        state = self.first.resume(_inner(fresh), _inner(earlier))
+        return state.carrying(_Memory(state.memory, earlier.memory.newton), fresh.setup)
+
     def step(self, problem: Composite, state: _State) -> _State:
         setup, bare = state.setup, state.replace(setup=None, tol=None)
 

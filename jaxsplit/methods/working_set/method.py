@@ -11,6 +11,9 @@ from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, real_scalar
 from jaxsplit.core.pytree import nodes
 from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.blocks import first_column
+from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.losses import KL
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
@@ -30,6 +33,7 @@ class _Memory(NamedTuple):
     z: Array | None  # Ax, unless the loss is quadratic
     level: Array  # the weight stands at cooling**level times its target
     damping: Array  # 0 for the loss's own curvature, 1 for a safe one
+    drift: Array  # the share by which the last round changed the loss's curvature
     stalled: Array  # whether conjugate gradients have proved too slow
 
 
@@ -37,7 +41,7 @@ _State: TypeAlias = State[_Memory, Array]  # the set-up is the columns' squared 
 
 
 class WorkingSet(Method[Composite, _Memory, Array]):
-    """The default for least squares, logistic, Poisson and Huber loss with a separable penalty.
+    """The default for a smooth loss of Ax with a separable penalty, or with groups or tasks.
 
     A step is a round: take the full gradient, pick the columns that are in use or want to be,
     and minimise a quadratic model of the loss over them, by conjugate gradients if it is
@@ -54,20 +58,20 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     def suits(problem: Problem) -> bool:
         if not (isinstance(problem, Composite) and problem.K is None and on_matrix(problem.f)):
             return False
-        is_vector = len(problem.f.A.in_shape or ()) == 1
-        is_steep = any(isinstance(node, KL) for node in nodes(problem.g))
-        return (
-            isinstance(problem.g, Separable)
-            and is_vector
-            and not is_steep
-            and not problem.is_complex
-        )
+        A, g = problem.f.A, problem.g
+        assert isinstance(A, Matrix)
+        if problem.is_complex or any(isinstance(node, KL) for node in nodes(g)):
+            return False
+        if is_entrywise(problem):
+            return True
+        keeps_rows = isinstance(g, Separable) and g.convex or traits.has_blocks(g, len(A.in_shape))
+        return keeps_rows and len(A.in_shape) <= 2 and not A.distributed
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not self.suits(problem):
             raise TypeError(
-                "WorkingSet needs Composite(LeastSquares or Logistic, a separable g) with a real "
-                "matrix, one right-hand side and no K, or such a sum; "
+                "WorkingSet needs Composite(LeastSquares, Logistic or the like, a separable g or "
+                "groups) with a real matrix and no K, or such a sum; "
                 "leave out method to get one that fits"
             )
         state = start if isinstance(start, Evaluated) else problem.starting_point(start)
@@ -76,18 +80,15 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         (f, A, g), x, gradient = _parts(fixed), point.y, point.gradient
         assert gradient is not None
 
-        at_threshold = (x == 0) & ~g.is_free(x)
-        excess = jnp.max(jnp.where(at_threshold, divide(jnp.abs(gradient), g.slopes(x)[1]), 0))
-        cooling, head_start = _schedule(A, g)
-        fall = jnp.clip(excess / head_start, 1, tuning.MAX_COOLING)
-        level = jnp.maximum(jnp.ceil(jnp.log(fall) / jnp.log(cooling) - 1), 0)
         memory = _Memory(
             None if isinstance(f, LeastSquares) else A(x),
-            level,
+            _first_level(A, g, x, gradient),
             real_scalar(0, x),
+            real_scalar(not isinstance(f, LeastSquares) and jnp.all(x == 0), x),
             jnp.asarray(False),
         )
-        squares = f.summary().squared_lengths
+        squares = jnp.broadcast_to(f.summary().squared_lengths, x.shape)
+        squares = first_column(traits.pooled(g, squares))
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
         state = State(state.y, state.y, state.dual, value=point.value, gradient=gradient)
         return state.carrying(memory, squares)
@@ -99,7 +100,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     def step(self, problem: Composite, state: _State) -> _State:
         f, A, g = _parts(problem)
         boost = _schedule(A, g).cooling ** state.memory.level
-        g = g.heavier(boost)
+        g = g.heavier(boost) if isinstance(g, Separable) else g
         new = _round(*lax.stop_gradient((f, A, g, state)))
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
@@ -110,30 +111,65 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
 
 
-def _round(f: LinearModel, A: Matrix, g: Separable, old: _State) -> _State:
-    before, level, damping, stalled = old.memory
-    assert old.gradient is not None and old.value is not None
-    weights = jnp.asarray(f.loss_curvature_bound() if before is None else f.loss_curvature(before))
-    if before is not None:
-        weights += jnp.maximum(damping, epsilon(old.x)) * (f.safe_curvature(before) - weights)
-    model = Model(A, weights, g, old.x, old.gradient, jnp.mean(weights) * old.setup)
+def is_entrywise(problem: Problem) -> bool:
+    """Of a problem that suits: whether each column has one unknown, with a penalty of its own."""
+    assert isinstance(problem, Composite)
+    _, A, g = _parts(problem)
+    return len(A.in_shape) == 1 and isinstance(g, Separable)
+
+
+def _first_level(A: Matrix, g: Function, x: Array, gradient: Array) -> Array:
+    if not isinstance(g, Separable):
+        return real_scalar(0, x)
+    at_threshold = (x == 0) & ~g.is_free(x)
+    excess = jnp.max(jnp.where(at_threshold, divide(jnp.abs(gradient), g.slopes(x)[1]), 0))
+    cooling, head_start = _schedule(A, g)
+    fall = jnp.clip(excess / head_start, 1, tuning.MAX_COOLING)
+    return jnp.maximum(jnp.ceil(jnp.log(fall) / jnp.log(cooling) - 1), 0)
+
+
+def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> Model:
+    x, z, coupling = state.x, state.memory.z, None
+    assert state.gradient is not None
+    weights = jnp.asarray(f.loss_curvature_bound() if z is None else f.loss_curvature(z))
+    if z is not None:
+        damping = jnp.maximum(state.memory.damping, epsilon(x))
+        weights += damping * (f.safe_curvature(z) - weights)
+        if isinstance(f, Multinomial):
+            coupling = jnp.sqrt(1 - damping) * f.loss_coupling(z)
+    typical = jnp.mean(weights if coupling is None else weights - coupling**2)
+    penalty = g if isinstance(g, Separable) else traits.blocks(g, x)
+    gradient, diagonal = f.centred(state.gradient), typical * state.setup
+    return Model(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
+
+
+def _round(f: LinearModel, A: Matrix, g: Function, old: _State) -> _State:
+    (before, level, damping, drift, stalled), model = old.memory, _model(f, A, g, old)
+    assert old.value is not None
     if not (g.convex or always_pivots(A)):
         model = leap(model)
-    tol = jnp.where(level > 0, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
+    is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
+    tol = jnp.where(is_rough, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
     x, z, steps = rounds.solve(model, stalled, tol)
 
     if before is not None:  # the model can be wrong
         x, z, share = _shortened(f, g, (old.x, before), (x, z), old.value)
         raised = jnp.clip(tuning.DAMPING_FACTOR * damping, tuning.LEAST_DAMPING, 1)
         damping = jnp.where(share == 1, damping / tuning.DAMPING_FACTOR, raised)
+        was, now = f.loss_curvature(before), f.loss_curvature(z)
+        drift = divide(jnp.sum(jnp.abs(now - was)), jnp.sum(was))
     stalled |= steps >= rounds.patience(g)
-    memory = _Memory(None if before is None else z, jnp.maximum(level - 1, 0), damping, stalled)
+    memory = _Memory(
+        None if before is None else z, jnp.maximum(level - 1, 0), damping, drift, stalled
+    )
     gradient, steps = A.adjoint(f.loss_gradient(z)), old.inner_steps + steps
-    return old.replace(x=x, value=f.loss(z), gradient=gradient, memory=memory, inner_steps=steps)
+    return old.replace(
+        x=f.centred(x), value=f.loss(z), gradient=gradient, memory=memory, inner_steps=steps
+    )
 
 
 def _shortened(
-    f: LinearModel, g: Separable, old: tuple[Array, Array], new: tuple[Array, Array], value: Array
+    f: LinearModel, g: Function, old: tuple[Array, Array], new: tuple[Array, Array], value: Array
 ) -> tuple[Array, Array, Array]:
     """x, Ax and the share of the move, which is halved until the objective does not rise."""
     before = value + g(old[0])
@@ -150,13 +186,13 @@ def _shortened(
     return repeat(halve, (*new, real_scalar(2, before)), while_=rises, at_least_once=True)
 
 
-def _parts(problem: Composite) -> tuple[LinearModel, Matrix, Separable]:
+def _parts(problem: Composite) -> tuple[LinearModel, Matrix, Function]:
     f, g = problem.f, problem.g
-    assert isinstance(f, LinearModel) and isinstance(f.A, Matrix) and isinstance(g, Separable)
+    assert isinstance(f, LinearModel) and isinstance(f.A, Matrix)
     return f, f.A, g
 
 
-def _schedule(A: Matrix, g: Separable) -> tuning.Schedule:
+def _schedule(A: Matrix, g: Function) -> tuning.Schedule:
     if always_pivots(A) and (not g.convex or A.A.size <= tuning.TINY_MATRIX):
         return tuning.GENTLE
     return tuning.CONVEX if g.convex else tuning.NONCONVEX

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.numerics import short_sum
 from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.operators.dense import Matrix, pick
@@ -19,23 +21,33 @@ class Model(NamedTuple):
     """
 
     A: Matrix
-    weights: Array  # the loss's curvature: one number, or one per row
-    g: Separable
+    weights: Array  # the loss's curvature: one number, or one for each entry of Ax
+    g: PyTree  # a `Separable`; or `Blocks`, for which only `restricted` and `hessian` apply
     x: Array
     gradient: Array
     diagonal: Array  # of the Hessian, roughly
     movable: Array | bool = True
+    coupling: Array | None = None  # c for each row, if its curvature is diag(weights) − ccᵀ
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each column of A has one unknown, with a penalty of its own."""
+        return self.x.ndim == 1 and isinstance(self.g, Separable)
 
     def restricted(self, indices: Array, dtype: DTypeLike) -> "Model":
         A, kept = self.A.columns(indices, dtype)
         x, gradient, diagonal = (pick(v, indices) for v in (self.x, self.gradient, self.diagonal))
-        return Model(
-            A, self.weights, self.g.take(indices, len(self.x)), x, gradient, diagonal, kept
-        )
+        g, kept = self.g.take(indices, self.x.shape), jnp.expand_dims(kept, range(1, x.ndim))
+        return Model(A, self.weights, g, x, gradient, diagonal, kept, self.coupling)
 
     def hessian(self, v: Array) -> Array:
         dtype = self.A.A.dtype
-        return self.A.adjoint(self.weights.astype(dtype) * self.A(v.astype(dtype))).astype(v.dtype)
+        image = self.A(v.astype(dtype))
+        bend = self.weights.astype(dtype) * image
+        if self.coupling is not None:
+            coupling = self.coupling.astype(dtype)
+            bend -= coupling * short_sum((coupling * image).T)[:, None]
+        return self.A.adjoint(bend).astype(v.dtype)
 
     def change(self, x: Array, move: Array, gradient: Array, push: Array) -> Array:
         """Each entry's share of the objective's change from x to x + move.

@@ -12,9 +12,10 @@ from jax import Array
 from jaxsplit.core import control
 from jaxsplit.core.control import in_any_lane, run_if, unless_mapped
 from jaxsplit.core.numerics import reduce_together
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.penalties import Penalty
-from jaxsplit.functions.separable import Separable
-from jaxsplit.methods.working_set import first_order, pivoting, tuning, widths
+from jaxsplit.methods.working_set import blocks, first_order, pivoting, tuning, widths
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.methods.working_set.widths import Tier, always_pivots
 
@@ -47,16 +48,19 @@ def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:
 solve = unless_mapped(_alone, _in_lane)
 
 
-def patience(g: Separable) -> int:
+def patience(g: Function | Blocks) -> int:
     """First-order steps in a round before pivoting takes over."""
-    return tuning.CONVEX_PATIENCE if g.convex else tuning.NONCONVEX_PATIENCE
+    return (
+        tuning.CONVEX_PATIENCE if isinstance(g, Blocks) or g.convex else tuning.NONCONVEX_PATIENCE
+    )
 
 
 def _engines(
     model: Model, stalled: Array, tol: Array, lanes: bool
 ) -> list[tuple[Array, Callable[[], Result]]]:
     """The engines in order of preference, each with whether it suits this round."""
-    A, size, priority = model.A, len(model.x), _priority(model)
+    A, size, by_blocks = model.A, len(model.x), isinstance(model.g, Blocks)
+    priority = blocks.priority(model) if by_blocks else _priority(model)
     is_free = priority == jnp.inf
     counted = is_free, (priority > 0) & ~is_free
     free, waiting = reduce_together(sums=[each.astype(jnp.int32) for each in counted])
@@ -78,7 +82,7 @@ def _engines(
         # Aiming for tol is wasted while columns that want to move are left out.
         spare_steps = jnp.where(free + waiting <= tier.width, tuning.CHEAP_STEPS, 0)
         descend = functools.partial(
-            first_order.solve,
+            blocks.solve if by_blocks else first_order.solve,
             budget=jnp.where(can_pivot, patience(model.g), tuning.MAX_STEPS),
             tol=tol,
             spare_steps=spare_steps if tier.width < size else tuning.STEPS_ON_ALL,
@@ -96,7 +100,7 @@ def _priority(model: Model) -> Array:
     # Capped, so that in float32 too nothing ties with a free entry.
     capped = jnp.minimum(moves, float(np.finfo(np.float32).max))
     score = jnp.where(moves > 0, capped, jnp.minimum(slack, 0))
-    return jnp.where(model.g.is_free(model.x), jnp.inf, score)
+    return jnp.max(jnp.where(model.g.is_free(model.x), jnp.inf, score), range(1, score.ndim))
 
 
 def _on_columns(tier: Tier, engine: Engine, model: Model, priority: Array) -> Result:
@@ -108,5 +112,7 @@ def _on_columns(tier: Tier, engine: Engine, model: Model, priority: Array) -> Re
     restricted = model.restricted(indices, tier.dtype)
     picked, steps = engine(restricted)
     x = model.x.at[indices].set(picked, mode="promise_in_bounds", wrap_negative_indices=False)
-    is_enough = isinstance(model.g, Penalty) and tier.dtype == x.dtype  # the others are zero
+    is_enough = (
+        isinstance(model.g, Penalty | Blocks) and tier.dtype == x.dtype
+    )  # the others are zero
     return Result(x, restricted.A(picked) if is_enough else A(x), steps)

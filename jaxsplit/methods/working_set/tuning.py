@@ -22,6 +22,7 @@ MAX_COOLING = 1e12  # over the whole schedule: a zero weight would make it endle
 DAMPING_FACTOR = 8  # few shortened rounds reach it, and as few good ones leave it
 LEAST_DAMPING = 1e-3  # after a shortened round: less would repeat it
 SHORTEST_SHARE = 1e-9  # of a round's move: enough to tame an exponential from far away
+SETTLED_DRIFT = 0.1  # in the curvature; after a larger one the model is too rough to aim for tol
 RISE_ALLOWED = 16  # roundings of the objective, which a sum over rows can be off by
 
 # Conjugate gradients
@@ -53,3 +54,4 @@ LEAP_SHARE_GROWTH = 4  # so that the third attempt is the best leap alone
 # Blocks
 GRAM_WIDTH_PER_TASK = 80  # up to here a Gram matrix costs less than a round's 40 pairs of products
 STIFFENING = 1.25  # over the curvature that a step has met, so that few are taken twice
+FISTA_PER_CG_STEP = 5  # steps that cut the residual as much

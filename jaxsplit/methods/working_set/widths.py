@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsplit.core import backend
+from jaxsplit.functions.blocks import Blocks
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.operators.dense import Dense, Matrix, worth_gathering
 
@@ -40,6 +41,8 @@ def _widest_pivot(A: Matrix) -> int:
 
 def for_pivoting(model: Model, free: Array, lanes: bool) -> list[Tier]:
     """From narrow to wide, given the number of free entries."""
+    if not model.is_entrywise:
+        return []
     A, dtype, widest = model.A, model.x.dtype, _widest_pivot(model.A)
     found = [Tier(widest, dtype, _PIVOT_NEWCOMERS)] if widest else []
     may_take_over = isinstance(A, Dense) and model.g.convex and A.rank_bound <= _MAX_PIVOT_WIDTH
@@ -53,6 +56,8 @@ def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
     """From narrow to wide. A narrow tier is left when the support could soon grow by half."""
     A, size, dtype = model.A, len(model.x), model.x.dtype
     bulk, rank = backend.bulk_dtype(dtype, A.A.size), A.rank_bound
+    if not model.is_entrywise:
+        return [*([] if lanes else _for_blocks(model, free)), Tier(size, bulk, 0)]
     if always_pivots(A) and _widest_pivot(A) == size:
         return []
     widths = [] if lanes or always_pivots(A) else worth_gathering(A, model.x)
@@ -69,6 +74,8 @@ def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
     return [*found, Tier(size, bulk, 0)]
 
 
-def for_blocks(A: Matrix) -> list[int]:
+def _for_blocks(model: Model, free: Array) -> list[Tier]:
     """Rising fourfold, so that at least a sixth of the gathered columns is in use."""
-    return [width for width in (128, 512, 2048) if 2 * width <= A.in_shape[0]]
+    spare = free // 2 + (model.g.largest() if isinstance(model.g, Blocks) else 1)
+    widths = (128, 512, 2048) if isinstance(model.A, Dense) else ()
+    return [Tier(width, model.x.dtype, spare) for width in widths if 2 * width <= len(model.x)]

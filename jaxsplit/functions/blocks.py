@@ -1,0 +1,49 @@
+"""A penalty on blocks of x's rows, in the form that a working set can pick rows from."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core.inputs import Shape
+from jaxsplit.core.numerics import divide
+from jaxsplit.functions.penalties import soft, with_sign
+
+
+class Blocks(NamedTuple):
+    """Σ entries·|x| + Σ weights·‖a block of x's rows‖₂. Each field has a row for each of x's."""
+
+    labels: Array | None  # each row's block, below the number of rows; None if it is its own
+    entries: Array | None
+    weights: Array
+
+    def take(self, indices: Array, shape: Shape) -> Self:
+        labels, *rest = jax.tree.map(lambda part: part[indices], self)
+        if labels is not None:
+            labels = jnp.unique(labels, return_inverse=True, size=len(labels))[1]
+        return type(self)(labels, *rest)
+
+    def norms(self, values: Array) -> Array:
+        """Of each row's block."""
+        squares = jnp.sum(values**2, range(1, values.ndim), keepdims=True)
+        if self.labels is not None:
+            squares = jnp.zeros_like(squares).at[self.labels].add(squares)[self.labels]
+        return jnp.sqrt(squares)
+
+    def largest(self) -> Array | int:
+        """The most rows in a block."""
+        if self.labels is None:
+            return 1
+        return jnp.max(jnp.zeros_like(self.labels).at[self.labels].add(1))
+
+    def shrunk(self, v: Array, step: Array | float) -> Array:
+        return v if self.entries is None else with_sign(soft(jnp.abs(v), step * self.entries), v)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        v = self.shrunk(v, step)
+        return v * jnp.maximum(1 - divide(step * self.weights, self.norms(v), 1), 0)
+
+
+def first_column(values: Array) -> Array:
+    return values if values.ndim == 1 else values[:, :1]
