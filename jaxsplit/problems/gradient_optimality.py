@@ -1,11 +1,14 @@
 """The verdict on a point of f + g for a smooth f, which needs no multiplier."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.core import backend
+from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together, sqrt
 from jaxsplit.functions import traits
@@ -13,6 +16,8 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.problems.optimality import Judge, Verdict, leeway, rounding, share
 from jaxsplit.problems.state import State
+
+_WORTH_BRACKETING = 8 * backend.SMALL_MATRIX
 
 
 def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
@@ -32,10 +37,8 @@ def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
     lengths = _lengths(f, g, start.y, at_zero if form is not None else gradient_at(start))
     thresholds = traits.thresholds(g, start.y) / lengths
 
-    def judge(state: State) -> Verdict:
-        x, gradient = state.y, gradient_at(state)
-        gross = jnp.abs(traits.hessian(f, x, x + eps * start.y)) if form is None else at_zero
-        gross = jnp.maximum(gross, jnp.abs(gradient))
+    def verdict_with(state: State, gradient: Array, gross: Numeric) -> Verdict:
+        x, gross = state.y, jnp.maximum(gross, jnp.abs(gradient))
         if g.smooth:
             gross = jnp.maximum(gross, jnp.abs(traits.hessian(g, x, x)))
         error = traits.violation(g, x, gradient, gross)
@@ -50,6 +53,23 @@ def gradient_judge(f: Function, g: Function, start: State, warm: bool) -> Judge:
         plain = _by_column(columns, jnp.zeros_like(error), jnp.zeros_like(error))
         both = jax.tree.map(jnp.maximum, verdict, plain)
         return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v + f(x)), v, jnp.inf), both)
+
+    def judge(state: State) -> Verdict:
+        x, with_gross = state.y, functools.partial(verdict_with, state, gradient_at(state))
+        if form is not None:
+            return with_gross(at_zero)
+
+        def exact() -> Verdict:
+            return with_gross(jnp.abs(traits.hessian(f, x, x + eps * start.y)))
+
+        entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(f))
+        if not (on_matrix(f) and f.bounded_curvature and entries > _WORTH_BRACKETING):
+            return exact()
+        # The gross terms take three passes over A, and mostly bounds on them give one verdict.
+        bounds = jnp.stack([0 * lengths, lengths * jnp.sum(lengths * jnp.abs(x + eps * start.y))])
+        both = jax.vmap(with_gross)(bounds)
+        strict, (most, least) = Verdict(*(each[0] for each in both)), both.residual
+        return run_if(most > 1.1 * least, exact, strict)
 
     return judge
 
