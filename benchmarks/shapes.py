@@ -1,4 +1,4 @@
-"""Paths, tasks and groups on correlated columns, to objectives within 1e-6 of the best."""
+"""Paths, tasks, groups and classes on correlated columns, to objectives within 1e-6 of the best."""
 
 import sys
 
@@ -113,11 +113,30 @@ def groups_row():
     )
 
 
+def logistic_row(m, n):
+    A, b = correlated(m, n)
+    y = np.sign(b)
+    weight = 0.01 * np.abs(y @ A).max() / 2
+    model = js.Logistic(A, y) + js.L1(weight)
+
+    def theirs(tol):
+        solver = skglm.solvers.ProxNewton(tol=tol, fit_intercept=False)
+        return solver.solve(A, y, skglm.datafits.Logistic(), skglm.penalties.L1(weight / m))[0]
+
+    def objective(x):
+        return np.logaddexp(0, -y * (A @ x)).sum() + weight * np.abs(x).sum()
+
+    name = f"logistic lasso, {m:,} × {n:,}"
+    return row(name, "skglm", lambda tol: js.solve(model, tol=tol).x, theirs, objective)
+
+
 ROWS = {
     "wide": lambda: path_row(200, 20_000),
     "tall": lambda: path_row(10_000, 300),
     "tasks": tasks_row,
     "groups": groups_row,
+    "tall logistic": lambda: logistic_row(10_000, 300),
+    "wide logistic": lambda: logistic_row(500, 10_000),
 }
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from jaxsplit.core.inputs import (
 from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import harness, programs
 from jaxsplit.drivers.request import Family, checked
-from jaxsplit.drivers.shortcuts import RUN, Guess, Shortcut
+from jaxsplit.drivers.shortcuts import Guess, Shortcut
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, run_to_end
 from jaxsplit.functions.base import Function
@@ -100,19 +100,21 @@ def _path(
     if (shortcut := Shortcut.of(family, method, weights)) is None:
         return control.scan(solve_at, first, weights)[1]
 
+    length = shortcut.run_length(len(weights))
+
     def check_guess(carry: tuple[State, Guess], index: Array) -> PyTree:
         last, guesses = carry
-        run = lax.dynamic_slice_in_dim(padded, index, RUN)
+        run = lax.dynamic_slice_in_dim(padded, index, length)
         guesses = control.cond(
-            index % RUN == 0, lambda: shortcut.guesses(last, run, tol), lambda: guesses
+            index % length == 0, lambda: shortcut.guesses(last, run, tol), lambda: guesses
         )
-        guess = jax.tree.map(lambda leaf: leaf[index % RUN], guesses)
+        guess = jax.tree.map(lambda leaf: leaf[index % length], guesses)
         point = select(guess.is_usable, last.replace(**guess.start), last)
         end, (solution, conditions) = solve_at(point, weights[index])
         return (end, guesses), (solution.replace(steps=solution.steps + guess.steps), conditions)
 
-    padded = jnp.concatenate([weights, jnp.repeat(weights[-1:], RUN, 0)])
+    padded = jnp.concatenate([weights, jnp.repeat(weights[-1:], length, 0)])
     none_yet = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(shortcut.guesses, first, weights[:RUN], tol)
+        jnp.zeros_like, jax.eval_shape(shortcut.guesses, first, weights[:length], tol)
     )
     return control.scan(check_guess, (first, none_yet), jnp.arange(len(weights)))[1]

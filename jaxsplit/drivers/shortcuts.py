@@ -7,23 +7,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import backend, control
-from jaxsplit.core.control import unless_mapped
-from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.control import select, unless_mapped
+from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import epsilon, positive_or
 from jaxsplit.core.pytree import cast
+from jaxsplit.drivers.harness import default_tol
 from jaxsplit.drivers.request import Family
 from jaxsplit.drivers.solve import run_to_end
+from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.methods.working_set.method import WorkingSet, is_entrywise
 from jaxsplit.operators.dense import Dense, contract, gram_of_columns
-from jaxsplit.problems.state import State
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import Evaluated, State
 
-RUN = 10  # weights: their gradients share one product, and their supports mostly one set of columns
+_RUN = (
+    10  # weights: their gradients share one product, and their supports mostly one set of columns
+)
 _COLUMNS_PER_ROW = 2.5  # a support has at most one for each row; the rest are for newcomers
 _LEAST_SAVING = 4  # how many times smaller the small problem must be, to repay solving twice
 _MAX_ROUNDS = 30
+_GRAM_ROUNDINGS = 64  # in an entry of the Gram matrix, as its root gives it back
+_SHARE_OF_TOL = 0.01  # that these may take up
 
 
 class Guess(NamedTuple):
@@ -40,9 +47,11 @@ class Shortcut(NamedTuple):
     def of(cls, family: Family, method: Method, weights: Array) -> Self | None:
         family = lax.stop_gradient(family)
         f, g = family.problem.f, family.problem.g
-        if not (isinstance(method, WorkingSet) and g.convex and len(weights) >= RUN):
+        if not (isinstance(method, WorkingSet) and g.convex and len(weights) >= _RUN):
             return None
         if family.varies_f or not (on_matrix(f) and isinstance(f.A, Dense) and f.A.is_dense):
+            return None
+        if not (WorkingSet.suits(family.problem) and is_entrywise(family.problem)):
             return None
         height, width = f.A.A.shape
         if height * width <= _LEAST_SAVING * backend.SMALL_MATRIX:
@@ -52,13 +61,19 @@ class Shortcut(NamedTuple):
         is_tall = height >= _LEAST_SAVING * width and width <= backend.MAX_FACTORED_SIDE // 4
         return cls(family, _squared(f, f.A)) if is_tall and type(f) is LeastSquares else None
 
+    def run_length(self, weights: int) -> int:
+        """A tall problem has no columns to renew, so only the memory of its residuals limits it."""
+        if self.square is None:
+            return _RUN
+        runs = -(-weights // max(len(self.square.b) // 3, _RUN))
+        return -(-weights // runs)
+
     def guesses(self, last: State, weights: Array, tol: Numeric | None) -> Guess:
         return _guesses(self, *lax.stop_gradient((last, weights, tol)))
 
 
 def _squared(f: LeastSquares, A: Dense) -> LeastSquares:
-    rows = jnp.reshape(jnp.sqrt(f.weight), (-1, 1)) * A.A if jnp.ndim(f.weight) else A.A
-    gram = gram_of_columns(rows) * (1 if jnp.ndim(f.weight) else f.weight)
+    gram = gram_of_columns(A.A, f.weight)
     diagonal = jnp.diagonal(gram)
     lifted = positive_or(diagonal * (1 + 16 * epsilon(gram)), positive_or(jnp.max(diagonal), 1))
     lower = jnp.linalg.cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), lifted, gram))
@@ -73,6 +88,7 @@ def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric | None)
     f, g = family.problem.f, family.at(weights[0]).g
     assert on_matrix(f) and isinstance(f.A, Dense) and isinstance(g, Separable)
     assert last.gradient is not None
+    matrix = f.A.A
     small: LinearModel
     if square is None:
         left, right = g.slopes(last.y)
@@ -81,31 +97,66 @@ def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric | None)
         priority = jnp.where(
             last.y != 0, jnp.inf, jnp.where(f.summary().squared_lengths > 0, nearness, -jnp.inf)
         )
-        indices = f.A.top_columns(priority, int(_COLUMNS_PER_ROW * len(f.A.A)))
+        indices = f.A.top_columns(priority, int(_COLUMNS_PER_ROW * len(matrix)))
         small = f.replace(A=f.A.columns(indices, last.y.dtype)[0], known=None)
     else:
         indices, small = jnp.arange(size), cast(square, last.y.dtype)
     small = small.replace(known=small.summary())
 
-    def solve_at(x: Array, weight: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def solve_at(point: Evaluated, weight: Array) -> tuple[Evaluated, PyTree]:
         g = family.at(weight).g
         assert isinstance(g, Separable)
-        problem = family.problem.replace(f=small, g=g.take(indices, size))
-        found, _ = run_to_end(problem, WorkingSet(), State(x), tol, _MAX_ROUNDS, None)
-        return jnp.where(found.converged, found.x, x), (found.x, found.steps, found.converged)
+        found, _ = run_to_end(
+            problem.replace(g=g.take(indices, size)), WorkingSet(), point, tol, _MAX_ROUNDS, None
+        )
+        end = problem.evaluated(found.state, cold=False)
+        return select(found.converged, end, point), (end, found.steps, found.converged)
 
-    picked, steps, converged = control.scan(solve_at, last.y[indices], weights)[1]
-    xs = jnp.zeros_like(last.y, shape=(len(weights), size)).at[:, indices].set(picked)
-    zs = contract(picked, (small if square is None else f).A.to_matrix(picked[0]), (1, 1))
-    gradients = contract(jax.vmap(f.loss_gradient)(zs), f.A.A)
-    start = {
-        "x": xs,
-        "y": xs,
-        "dual": -gradients,
-        "value": jax.vmap(f.loss)(zs),
-        "gradient": gradients,
-    }
+    problem = Composite(small, g.take(indices, size))
+    first = problem.evaluated(problem.starting_point(State(last.y[indices])), cold=False)
+    ends, steps, converged = control.scan(solve_at, first, weights)[1]
+
+    def by_products() -> tuple[Array, Array]:
+        zs = contract(ends.y, (small if square is None else f).A.to_matrix(ends.y[0]), (1, 1))
+        return jax.vmap(f.loss)(zs), contract(jax.vmap(f.loss_gradient)(zs), matrix)
+
+    if square is None:
+        values, gradients = by_products()
+    else:
+        at_zero = f.loss(jnp.zeros_like(last.y, shape=f.A.out_shape))
+        known = ends.value + (at_zero - small.loss(jnp.zeros_like(last.y))), ends.gradient
+        thresholds = jax.vmap(lambda weight: traits.thresholds(family.at(weight).g, last.y))(
+            weights
+        )
+        is_exact = _is_beyond_rounding(small, ends.y, *known, at_zero, thresholds, tol)
+        values, gradients = control.cond(is_exact, lambda: known, by_products)
+    xs = jnp.zeros_like(last.y, shape=(len(weights), size)).at[:, indices].set(ends.y)
+    start = {"x": xs, "y": xs, "dual": -gradients, "value": values, "gradient": gradients}
     return Guess(start, steps, converged)
+
+
+def _is_beyond_rounding(
+    square: LinearModel,
+    xs: Array,
+    values: Array,
+    gradients: Array,
+    at_zero: Array,
+    thresholds: Array,
+    tol: Numeric | None,
+) -> Array:
+    """Whether the square problem's values and gradients are the real one's, to far within tol.
+
+    Their errors grow with the terms of Ax before these cancel, as on collinear columns.
+    """
+    tol = default_tol(xs) if tol is None else jnp.minimum(tol, default_tol(xs))
+    lengths = jnp.sqrt(square.summary().squared_lengths)
+    gross = jnp.sum(lengths * jnp.abs(xs), 1) + jnp.sqrt(at_zero)
+    least = jnp.minimum(
+        jnp.max(jnp.abs(gradients) / lengths, 1),
+        jnp.min(positive_or(thresholds, jnp.inf) / lengths, 1),
+    )
+    allowed = _SHARE_OF_TOL * tol / (_GRAM_ROUNDINGS * epsilon(xs))
+    return jnp.all((gross <= allowed * least) & (gross**2 <= allowed * values))
 
 
 def _in_lane(shortcut: Shortcut, last: State, weights: Array, tol: Numeric | None) -> Guess:

@@ -33,10 +33,21 @@ def contract(left: Array, right: Array, axes: tuple[int, int] = (1, 0)) -> Array
     return product(left, right)
 
 
-def gram_of_columns(matrix: Array) -> Array:
-    """matrixᵀ @ matrix, without the block that symmetry gives."""
-    rows, half = matrix.T, matrix.shape[1] // 2
-    top, corner = contract(rows[:half], matrix), contract(rows[half:], matrix[:, half:])
+def gram_of_columns(matrix: Array, weights: Numeric) -> Array:
+    """matrixᵀ·diag(weights)·matrix, from slabs that fit the cache, and by symmetry where it can."""
+    (height, width), half = matrix.shape, matrix.shape[1] // 2
+    slabs = -(-height // backend.ROWS_IN_SLAB)
+    size, weights = -(-height // slabs), jnp.broadcast_to(weights, height)
+
+    def add_slab(index: Array, sums: PyTree) -> PyTree:
+        start = jnp.minimum(index * size, height - size)  # the last slab may overlap
+        slab, own = (lax.dynamic_slice_in_dim(a, start, size) for a in (matrix, weights))
+        rows = slab.T * jnp.where(start + jnp.arange(size) < index * size, 0, own)
+        top, corner = contract(rows[:half], slab), contract(rows[half:], slab[:, half:])
+        return sums[0] + top, sums[1] + corner
+
+    zeros = jnp.zeros((width, width), matrix.dtype)
+    top, corner = control.times(slabs, add_slab, (zeros[:half], zeros[half:, half:]))
     return jnp.concatenate([top, jnp.concatenate([top[:, half:].T, corner], 1)])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose
 from reference import gaussian, kkt, lasso, relative_kkt
 from sklearn.datasets import load_diabetes
@@ -209,11 +210,47 @@ def test_blocks_alone_and_in_lanes(tasks):
         assert norms(gradient).max() < weight * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("shape", [(40, 4000), (4000, 40)], ids=["wide", "tall"])
+@pytest.mark.optimised
+def test_classes_in_raw_units_alone_and_in_lanes():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((90, 299))
+    labels, is_slope = np.argmax(X[:, :3] + rng.standard_normal((90, 3)), 1), np.arange(300) < 299
+    A = np.c_[(X + 2) * np.logspace(-1, 1, 299), np.ones(90)]
+
+    def fit(weight):
+        model = js.Multinomial(A, labels) + js.L1(weight * is_slope[:, None])
+        return js.solve(model, start=np.ones((300, 3)) * ~is_slope[:, None])
+
+    assert "WorkingSet" in js.explain(js.Multinomial(A, labels) + js.L1(1.0))
+    for weight, x in zip(
+        [30.0, 2.0, 2.0], [*jax.vmap(fit)(jnp.array([30.0, 2.0])).x, fit(2.0).x], strict=True
+    ):
+        gradient = A.T @ (scipy.special.softmax(A @ x, 1) - np.eye(3)[labels])
+        assert kkt(gradient[:-1].ravel(), js.L1(weight), x[:-1].ravel()) < 1e-6 * weight
+        assert_allclose([*gradient[-1], x[-1].sum()], 0, atol=1e-6 * weight)
+
+
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+def test_sparse_groups_under_a_logistic_loss(sparse):
+    A, b = gaussian(900, 300, 12, noise=0.02)
+    y, g = np.sign(b), js.L1(0.1) + js.GroupL1(0.6, groups=np.arange(300) // 3)
+    model = js.Logistic(scipy.sparse.csr_array(A) if sparse else A, y) + g
+    x = np.asarray(js.solve(model, js.WorkingSet()).x)
+    v = reference.soft(x - reference.logistic_gradient(A, y, x), 0.1).reshape(-1, 3)
+    lengths = np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 0.6)
+    assert 0 < np.count_nonzero(x) < 200
+    assert_allclose(x, (v * (1 - 0.6 / lengths)).ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(40, 4000), (4100, 40)], ids=["wide", "tall"])
 def test_a_path_that_guesses_on_a_small_problem(shape):
-    A, b = gaussian(*shape, 12, noise=0.05)
-    weights = np.abs(b @ A).max() * np.geomspace(1, 0.01, 23)
-    sols = js.path(lasso(A, b), weights)
-    for weight, x, objective in zip(weights, sols.x, sols.objective, strict=True):
-        assert kkt((A @ x - b) @ A, js.L1(weight), x) < 2e-7 * weight + 1e-10
-        assert_allclose(objective, np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum())
+    """With an offset in every column, the Gram matrix has lost the digits that the check needs."""
+    centred, b = gaussian(*shape, 12, noise=0.05)
+    weights = np.abs(b @ centred).max() * np.geomspace(1, 0.01, 23)
+    for A in (centred, centred + 100 * (shape[0] > shape[1])):
+        sols, rounding = js.path(lasso(A, b), weights), 1e-10 + 1e-15 * np.sum(A[:, 0] ** 2)
+        for weight, x, objective in zip(weights, np.asarray(sols.x), sols.objective, strict=True):
+            assert kkt((A @ x - b) @ A, js.L1(weight), x) < 2e-7 * weight + rounding
+            assert_allclose(
+                objective, np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum(), 1e-9
+            )
