@@ -10,13 +10,14 @@ import numpy as np
 import skglm
 from scipy.special import logsumexp
 from sklearn import linear_model
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 import jaxsplit as js
 from benchmarks.shapes import correlated
 from benchmarks.timing import duration, loosest, once, publish, race, times
 from jaxsplit.sklearn import (
     SparseClassifier,
+    SparseClassifierCV,
     SparseRegressor,
     SparseRegressorCV,
     fitting,
@@ -94,7 +95,22 @@ def searches():
     """The same grid and folds. The check is on the last fit, whose tol the folds share."""
     X, y = correlated(500, 2000)
     alphas = np.abs((y - y.mean()) @ X).max() / len(y) * np.geomspace(1, 0.01, 100)
+    tall, scores = correlated(1000, 100)
+    labels = scores + 2 * np.random.default_rng(0).standard_normal(1000) > 0
+    grid = np.abs((labels - labels.mean()) @ tall).max() / 1000 * np.geomspace(0.9, 0.01, 20)
+    # Its C is on a sum over the 800 rows of a fold, and then over all 1,000.
+    options = {"l1_ratios": [1], "solver": "saga", "scoring": "neg_log_loss", **MANY}
+    peer = linear_model.LogisticRegressionCV(
+        Cs=1 / (800 * grid), use_legacy_attributes=False, **options
+    )
     return {
+        "LogisticRegressionCV": (
+            SparseClassifierCV(grid),
+            peer,
+            (tall, labels),
+            lambda z, y: np.logaddexp(0, np.where(y, -1, 1) * z[:, 0]),
+            l1,
+        ),
         "LassoCV": (
             SparseRegressorCV(alphas),
             linear_model.LassoCV(alphas=alphas, **MANY),
@@ -117,8 +133,8 @@ def fitter(model, data):
     return fit
 
 
-def share_beyond_solves(fit):
-    """The time of a fit over that of its compiled programs, less 1."""
+def shares_beyond_solves(fit, X):
+    """How much longer a fit takes than its compiled programs, and than those and a copy of X."""
     call, spent, shares = fitting.Task._call, [], []
 
     def timed(*args):
@@ -128,11 +144,12 @@ def share_beyond_solves(fit):
         return result
 
     fitting.Task._call = timed
-    for _ in range(3):
+    for _ in range(5):
         spent.clear()
-        shares.append(once(fit) / sum(spent) - 1)
+        whole, copying = once(fit), once(lambda: js.as_operator(X))
+        shares.append([whole / sum(spent) - 1, whole / (sum(spent) + copying) - 1])
     fitting.Task._call = call
-    return np.median(shares)
+    return [f"{share:.0%}" for share in np.median(shares, 0)]
 
 
 def row(name, ours, theirs, data, loss, penalty):
@@ -144,8 +161,11 @@ def row(name, ours, theirs, data, loss, penalty):
         return loss(z, y).sum() / len(y) + alpha * penalty(model.coef_)
 
     def accurate(model):
-        alpha = model.alpha_ if hasattr(ours, "cv") else ours.alpha
-        exact = SparseRegressor(alpha) if hasattr(ours, "cv") else clone(ours)
+        if hasattr(ours, "cv"):
+            alpha = model.alpha_ if hasattr(model, "alpha_") else 1 / (len(y) * model.C_)
+            exact = (SparseClassifier if is_classifier(ours) else SparseRegressor)(alpha)
+        else:
+            alpha, exact = ours.alpha, clone(ours)
         best = objective(exact.fit(X, y), alpha)
         return objective(model, alpha) <= best + 1e-6 * abs(best)
 
@@ -153,12 +173,13 @@ def row(name, ours, theirs, data, loss, penalty):
     mine, other = race(runs, 3, 2.0).values()
     cells = [duration(mine), duration(other), times(other / mine), duration(first)]
     cells = [name, "{:,} × {:,}".format(*X.shape), *cells]
-    print(cells := [*cells, f"{share_beyond_solves(runs[fits[0]]):.0%}"], flush=True)
+    print(cells := [*cells, *shares_beyond_solves(runs[fits[0]], X)], flush=True)
     return cells
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cases = regressions() | {"multinomial LogisticRegression": multinomial()} | searches()
-    header = ["against", "X", "jaxsplit", "it", "speed-up", "first fit", "beyond our solves"]
+    header = ["against", "X", "jaxsplit", "it", "speed-up", "first fit"]
+    header += ["beyond our programs", "beyond our solve"]
     publish("estimators", header, [row(name, *cases[name]) for name in sys.argv[1:] or cases])

@@ -29,16 +29,18 @@ X, y = load_diabetes(return_X_y=True)
 X = X + 0.05  # so that the intercept is not simply y's mean
 WEIGHTS = np.random.default_rng(0).uniform(0, 3, len(y))
 EXACT = {"tol": 1e-13, "max_iter": 1_000_000}
+REGRESSION_LOSSES = None, "poisson", js.Huber(1.0), js.Pinball(0.7)
+CLASS_LOSSES = "logistic", "multinomial", "hinge"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize(
     "estimator",
     [
-        *(SparseRegressor(loss=loss) for loss in (None, "poisson", js.Huber(1.0), js.Pinball(0.7))),
-        *(SparseClassifier(loss=loss) for loss in ("logistic", "multinomial", "hinge")),
-        SparseRegressorCV(alphas=5, cv=3),
-        SparseClassifierCV(alphas=3, cv=3),
+        *(SparseRegressor(loss=loss) for loss in REGRESSION_LOSSES),
+        *(SparseClassifier(loss=loss) for loss in CLASS_LOSSES),
+        *(SparseRegressorCV(alphas=5, cv=3, loss=loss) for loss in REGRESSION_LOSSES),
+        *(SparseClassifierCV(alphas=3, cv=3, loss=loss) for loss in CLASS_LOSSES),
     ],
     ids=lambda estimator: f"{type(estimator).__name__}-{str(estimator.loss)[:7]}",
 )

@@ -13,6 +13,7 @@ from jaxsplit.operators.build import as_operator
 from jaxsplit.operators.sparse import from_scipy
 
 _CHEAP_PADDING = 1 << 20  # entries: on a tall X, empty columns would cost more than compiling
+_TRANSPOSED_AT_ONCE = 128  # columns, whose cache lines then serve several rows
 
 
 class Design(NamedTuple):
@@ -34,7 +35,12 @@ class Design(NamedTuple):
             return cls(from_scipy(entries, room=_rounded_up(entries.nnz, 32 * 64)), means)
         means = _means(X, shares) if fit_intercept else means
         padded = backend.adoptable_zeros((height, width), X.dtype)
-        np.subtract(X, means, out=padded[:samples, :features])
+        inside, step = (
+            padded[:samples, :features],
+            _TRANSPOSED_AT_ONCE if np.isfortran(X) else features,
+        )
+        for columns in (slice(first, first + step) for first in range(0, features, step)):
+            np.subtract(X[:, columns], means[columns], out=inside[:, columns])
         padded[:samples, features : features + 1] = ones
         return cls(as_operator(jax.device_put(padded), "X"), means)
 
@@ -65,7 +71,8 @@ def _rounded_up(count: int, least_grain: int) -> int:
 
 def _means(X: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Taking them off makes the intercept's column orthogonal to the others."""
-    means, typical = shares.astype(X.dtype) @ X, X[np.argmax(shares)]
+    # Not by BLAS, whose threads would go on spinning beside the solve.
+    means, typical = np.einsum("i,ij->j", shares.astype(X.dtype), X), X[np.argmax(shares)]
     # A constant column must become exactly zero, or its rounding would be fitted.
     near = np.abs(means - typical) <= np.finfo(X.dtype).eps ** 0.5 * np.abs(means)
     means[near] = typical[near] + shares @ (X[:, near] - typical[near])
