@@ -34,6 +34,10 @@ SMALL = {
     "remote bounds": (([[1, 0], [0, 0]], [-3, 1], BOUNDED_SUM, [-1e20, 2, 1], [1e20] * 3), [3, 2]),
     "barely feasible": ((EYE, [0, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 2 + 1e-10]), [1, 1]),
     "one feasible point": ((EYE, [5, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 2]), [1, 1]),
+    "at the origin": (
+        (NONE, [3, 1], [[1, 0.3], [0.7, -1], [0.1, 0.9]], [0, -1, 0], [9, 9, 9]),
+        [0, 0],
+    ),
     "infeasible": (
         (EYE, [0, 0], BOUNDED_SUM, [1, 1, -INF], [INF, INF, 1.99]),
         js.Status.INFEASIBLE,

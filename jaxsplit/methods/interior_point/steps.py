@@ -30,6 +30,7 @@ _LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the fac
 _PRIMAL_SHARE = 1e-2  # of the regularization: the lift already damps dx
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _MAX_HALVINGS = 50
+_VANISHED = 256  # roundings of the last x
 
 
 class Iterate(NamedTuple):
@@ -101,7 +102,14 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     room = jnp.where(halve, room / 2, room)
     length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, room, 1))
     barrier = barrier.moved(interior * length, rates)
-    new = Iterate.at(pieces, old.x + length * dx, u + length * du, barrier)
+    x = old.x + length * dx
+    # Where the whole solution is 0, nothing would show that what is left of x is rounding.
+    x = jnp.where(
+        finishing & (max_abs(x) <= _VANISHED * epsilon(x) * max_abs(old.x)),
+        x - lax.stop_gradient(x),
+        x,
+    )
+    new = Iterate.at(pieces, x, u + length * du, barrier)
     new = new._replace(gradient=jnp.where(controls.has_ray, 0, new.gradient))
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
     return Step(new, dx, du, length, lag, jnp.where(interior, rates.closing(pieces, length), held))
