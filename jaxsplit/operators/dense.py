@@ -220,7 +220,12 @@ def _adjoint_and_squares(matrix: Array, y: Array, weights: Array | None) -> tupl
     def terms(row: Array, entry: Array, weight: Numeric = 1.0) -> tuple[Array, Array]:
         return entry * row.conj(), weight * squared_abs(row)
 
-    return _sum_over_rows(terms, matrix, y, *(() if weights is None else (weights,)))
+    arrays = matrix, y, *(() if weights is None else (weights,))
+    if jnp.iscomplexobj(matrix) or jnp.iscomplexobj(y):
+        return _sum_over_rows(terms, *arrays)
+    # XLA gives each result a kernel and a pass of its own, unless they are one complex number.
+    both = _sum_over_rows(lambda *rows: lax.complex(*terms(*rows)), *arrays)
+    return both.real, both.imag
 
 
 @_adjoint_and_squares.def_vmap

@@ -35,8 +35,8 @@ class Sparse(Matrix):
         return _product(self.A.conj(), y, self.rows, self.cols, self.shape[1])
 
     def gram_diagonal(self) -> Array:
-        ones = jnp.ones(self.shape[:1] + (1,) * len(self.trailing), self.A.real.dtype)
-        return self.replace(A=squared_abs(self.A)).adjoint(ones)
+        squares = _added(squared_abs(self.A), self.cols, self.shape[1])
+        return squares.reshape(squares.shape + (1,) * len(self.trailing))
 
     def diagonal(self) -> Array | None:
         on_diagonal = jnp.where(self.rows == self.cols, self.A, 0)
@@ -60,17 +60,26 @@ class Sparse(Matrix):
         kept = jnp.cumsum(self.lengths[indices]) <= room
         lengths = jnp.where(kept, self.lengths[indices], 0)
         cols = jnp.repeat(jnp.arange(width, dtype=jnp.int32), lengths, total_repeat_length=room)
-        shift = _starts(self.lengths)[indices] - _starts(lengths)
-        used = jnp.arange(room) < jnp.sum(lengths)
-        entries = jnp.where(used, jnp.arange(room) + shift[cols], 0)
+        shift, places = (
+            _starts(self.lengths)[indices] - _starts(lengths),
+            jnp.arange(room, dtype=jnp.int32),
+        )
+        used = places < jnp.sum(lengths)
+        entries = jnp.where(used, places + shift[cols], 0)
         values = jnp.where(used, self.A[entries], 0).astype(dtype)
-        return Sparse(values, self.rows[entries], cols, lengths, (self.shape[0], width)), kept
+        # The zeros are spread out, because additions to one place would wait for each other.
+        rows = jnp.where(used, self.rows[entries], places % self.shape[0])
+        cols = jnp.where(used, cols, places % width)
+        return Sparse(values, rows, cols, lengths, (self.shape[0], width)), kept
 
 
 def _product(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
     values = values.reshape(values.shape + (1,) * (x.ndim - 1))
-    terms = values * pick(x, source)
-    total = jnp.zeros((length, *x.shape[1:]), terms.dtype)
+    return _added(values * pick(x, source), target, length)
+
+
+def _added(terms: Array, target: Array, length: int) -> Array:
+    total = jnp.zeros((length, *terms.shape[1:]), terms.dtype)
     return total.at[target].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
