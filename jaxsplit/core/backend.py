@@ -80,14 +80,17 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
     return jax.block_until_ready(jax.device_put(array))
 
 
+def is_outside_traces() -> bool:
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() == outermost)
+
+
 def options_for_many_small_kernels() -> dict[str, bool]:
     """Compiler options that nearly halve the first call of a program made of such kernels.
 
     Only jax 0.10 has them, only on the CPU, and only for a program that is not part of another.
     Passes over images, and the scatters of a sparse matrix, run slower with them.
     """
-    with jax.core.eval_context():
-        outermost = get_opaque_trace_state()
     is_offered = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
-    is_outermost = get_opaque_trace_state() == outermost
-    return {"xla_cpu_use_fusion_emitters": False} if is_offered and is_outermost else {}
+    return {"xla_cpu_use_fusion_emitters": False} if is_offered and is_outside_traces() else {}

@@ -22,17 +22,21 @@ KEPT = 32
 
 def call(fn: Callable[..., T], *args: PyTree, small_kernels: bool = False, **modes: Hashable) -> T:
     """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs."""
-    leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
     small_kernels = small_kernels and not any(isinstance(node, Sparse) for node in nodes(args))
     options = backend.options_for_many_small_kernels() if small_kernels else {}
-    program = _program(fn, tuple(modes.items()), tuple(options.items()), structure, shapes)
+    program = _program(fn, tuple(modes.items()), tuple(options.items()), signature(args))
     return with_automatic_axes(program, *args)
+
+
+def signature(args: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
+    return structure, shapes
 
 
 @functools.lru_cache(KEPT)
 def _program(
-    fn: Callable[..., T], modes: _Items, options: _Items, *signature: Hashable
+    fn: Callable[..., T], modes: _Items, options: _Items, signature: Hashable
 ) -> Callable[..., T]:
     """A function of its own for each signature: JAX frees a program along with its function."""
 

@@ -16,6 +16,7 @@ from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count
 from jaxsplit.core.pytree import Node, cast, nodes
 from jaxsplit.drivers import harness, programs, progress
+from jaxsplit.drivers.lean import lean_first
 from jaxsplit.drivers.placement import is_spread
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solution import Solution, Status
@@ -72,17 +73,15 @@ def solve(
         progress,
         not is_spread(problem),
     )
-    solution, conditions = programs.call(
-        run_to_end,
-        problem,
-        method,
-        start,
-        tol,
-        max_steps,
-        stop,
-        recording=recording,
-        small_kernels=request.small_kernels,
-    )
+
+    def run(method: Method | None) -> tuple[Solution, harness.Conditions]:
+        arguments = problem, method, start, tol, max_steps, stop
+        return programs.call(
+            run_to_end, *arguments, recording=recording, small_kernels=request.small_kernels
+        )
+
+    may_rerun = method is None and stop is None and not progress
+    solution, conditions = lean_first(run, problem) if may_rerun else run(method)
     harness.report(solution, conditions, (problem, method, start), tol, warn=True)
     return request.answer(solution)
 

@@ -63,6 +63,17 @@ def test_collinear_columns_in_a_large_matrix_alone_and_in_lanes():
         assert max(relative_kkt(A, b, js.L1(weight), each) for each in (x, sol.x)) < 1e-9
 
 
+def test_rare_engines_are_compiled_when_a_solve_reaches_them(compilations):
+    A, b = gaussian(130, 300, 12)
+    counts = []
+    for g in (js.ElasticNet(l1, 0.5) for l1 in (0.2, 0.1, 1e-4, 0.2, 1e-5)):
+        problem, before = js.Composite(js.LeastSquares(A, b), g), len(compilations)
+        x = js.solve(problem).x
+        counts.append(len(compilations) - before)
+        assert relative_kkt(A, b, g, x) < 1e-7
+    assert counts[1:] == [0, 1, 0, 0]
+
+
 def test_rounds_descend_through_the_saddles_of_a_concave_penalty():
     A, b = gaussian(140, 420, 12)
     g = js.MCP(0.004, 3.0)

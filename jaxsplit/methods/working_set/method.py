@@ -53,6 +53,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     """
 
     check_every: ClassVar[int] = 1
+    _is_lean: ClassVar[bool] = False
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -101,7 +102,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         f, A, g = _parts(problem)
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
-        new = _round(*lax.stop_gradient((f, A, g, state)))
+        new = _round(*lax.stop_gradient((f, A, g, state)), self._is_lean)
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
@@ -109,6 +110,20 @@ class WorkingSet(Method[Composite, _Memory, Array]):
 
     def record(self, state: _State) -> dict[str, Array]:
         return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
+
+
+class LeanWorkingSet(WorkingSet):
+    """Half the program: a round that needs a rare engine fails, and leaves the state unusable."""
+
+    _is_lean: ClassVar[bool] = True
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        if not (WorkingSet.suits(problem) and is_entrywise(problem)):
+            return False
+        assert isinstance(problem, Composite)
+        A = _parts(problem)[1]
+        return not (always_pivots(A) or A.distributed)
 
 
 def is_entrywise(problem: Problem) -> bool:
@@ -143,14 +158,15 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> Model:
     return Model(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
 
 
-def _round(f: LinearModel, A: Matrix, g: Function, old: _State) -> _State:
+def _round(f: LinearModel, A: Matrix, g: Function, old: _State, is_lean: bool) -> _State:
     (before, level, damping, drift, stalled), model = old.memory, _model(f, A, g, old)
     assert old.value is not None
     if not (g.convex or always_pivots(A)):
         model = leap(model)
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
     tol = jnp.where(is_rough, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
-    x, z, steps = rounds.solve(model, stalled, tol)
+    solve = rounds.solve_without_rare_engines if is_lean else rounds.solve
+    x, z, steps, failed = solve(model, stalled, tol)
 
     if before is not None:  # the model can be wrong
         x, z, share = _shortened(f, g, (old.x, before), (x, z), old.value)
@@ -164,7 +180,12 @@ def _round(f: LinearModel, A: Matrix, g: Function, old: _State) -> _State:
     )
     gradient, steps = A.adjoint(f.loss_gradient(z)), old.inner_steps + steps
     return old.replace(
-        x=f.centred(x), value=f.loss(z), gradient=gradient, memory=memory, inner_steps=steps
+        x=f.centred(x),
+        value=f.loss(z),
+        gradient=gradient,
+        memory=memory,
+        inner_steps=steps,
+        inner_failed=failed,
     )
 
 

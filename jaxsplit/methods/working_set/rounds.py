@@ -26,26 +26,36 @@ class Result(NamedTuple):
     x: Array
     z: Array  # Ax
     steps: Array
+    lacked_engine: Array | bool = False
 
 
-def _alone(model: Model, stalled: Array, tol: Array) -> Result:
-    suits, engines = zip(*_engines(model, stalled, tol, lanes=False), strict=True)
-    return control.switch(jnp.argmax(jnp.stack(suits)), engines)
+def _alone(is_lean: bool, model: Model, stalled: Array, tol: Array) -> Result:
+    tiers, suits, engines = zip(*_engines(model, stalled, tol, lanes=False), strict=True)
+    kept = [index for index, tier in enumerate(tiers) if not (is_lean and tier.is_rare)]
+    is_chosen = jnp.array(kept) == jnp.argmax(jnp.stack(suits))
+    branches = [engines[index] for index in kept] + [lambda: _unmoved(model)] * is_lean
+    result = control.switch(jnp.argmax(jnp.append(is_chosen, True)), branches)
+    return result._replace(lacked_engine=~jnp.any(is_chosen))
+
+
+def _unmoved(model: Model) -> Result:
+    return Result(model.x, jnp.zeros(model.A.out_shape, model.x.dtype), jnp.int32(0))
 
 
 def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:
     """Lanes share products with the whole matrix, which beats gathering columns for each."""
-    result = Result(model.x, jnp.zeros(model.A.out_shape, model.x.dtype), jnp.int32(0))
+    result = _unmoved(model)
     # A round lasts as long as its slowest lane, so none aims for tol while others are cooling.
     tol = jnp.where(in_any_lane(tol == jnp.inf), jnp.inf, tol)
     undecided = jnp.asarray(True)
-    for suits, engine in _engines(model, stalled, tol, lanes=True):
+    for _, suits, engine in _engines(model, stalled, tol, lanes=True):
         result = run_if(undecided & suits, engine, result)
         undecided &= ~suits
     return result
 
 
-solve = unless_mapped(_alone, _in_lane)
+solve = unless_mapped(functools.partial(_alone, False), _in_lane)
+solve_without_rare_engines = functools.partial(_alone, True)
 
 
 def patience(g: Function | Blocks) -> int:
@@ -57,8 +67,8 @@ def patience(g: Function | Blocks) -> int:
 
 def _engines(
     model: Model, stalled: Array, tol: Array, lanes: bool
-) -> list[tuple[Array, Callable[[], Result]]]:
-    """The engines in order of preference, each with whether it suits this round."""
+) -> list[tuple[Tier, Array, Callable[[], Result]]]:
+    """The engines in order of preference, each with its tier and whether it suits this round."""
     A, size, by_blocks = model.A, len(model.x), isinstance(model.g, Blocks)
     priority = blocks.priority(model) if by_blocks else _priority(model)
     is_free = priority == jnp.inf
@@ -69,14 +79,14 @@ def _engines(
         held = free + jnp.minimum(waiting, tier.spare) <= tier.width
         return held & A.has_room(is_free, tier.width) | (tier.width == size)
 
-    engines: list[tuple[Array, Callable[[Model, Array], Result]]] = []
+    engines: list[tuple[Tier, Array, Callable[[Model, Array], Result]]] = []
     can_pivot = jnp.asarray(False)
     for tier in widths.for_pivoting(model, free, lanes):
         can_pivot = fits(tier)
         run: Callable[[Model, Array], Result] = functools.partial(_on_columns, tier, pivoting.solve)
         if lanes and not always_pivots(A):
             run = jax.custom_batching.sequential_vmap(run)  # one lane's memory, not all
-        engines.append((can_pivot & (always_pivots(A) | stalled), run))
+        engines.append((tier, can_pivot & (always_pivots(A) | stalled), run))
 
     for tier in widths.for_gradients(model, free, lanes):
         # Aiming for tol is wasted while columns that want to move are left out.
@@ -87,8 +97,8 @@ def _engines(
             tol=tol,
             spare_steps=spare_steps if tier.width < size else tuning.STEPS_ON_ALL,
         )
-        engines.append((fits(tier), functools.partial(_on_columns, tier, descend)))
-    return [(suits, functools.partial(run, model, priority)) for suits, run in engines]
+        engines.append((tier, fits(tier), functools.partial(_on_columns, tier, descend)))
+    return [(tier, suits, functools.partial(run, model, priority)) for tier, suits, run in engines]
 
 
 def _priority(model: Model) -> Array:

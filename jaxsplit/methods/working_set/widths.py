@@ -26,6 +26,7 @@ class Tier(NamedTuple):
     width: int
     dtype: DTypeLike
     spare: Array | int  # it suits a round if it holds the free entries and this many newcomers
+    is_rare: bool = False  # whether most solves never reach it
 
 
 def always_pivots(A: Matrix) -> bool:
@@ -49,7 +50,7 @@ def for_pivoting(model: Model, free: Array, lanes: bool) -> list[Tier]:
     narrow = _NARROW_PIVOT if always_pivots(A) else _NARROW_TAKEOVER
     if not lanes and (always_pivots(A) or may_take_over) and widest >= _NARROW_GAIN * narrow:
         found.insert(0, Tier(narrow, dtype, free // 2 + 1))
-    return found
+    return [tier._replace(is_rare=not always_pivots(A)) for tier in found]
 
 
 def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
@@ -71,7 +72,7 @@ def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
             found.insert(0, Tier(rank // 6, dtype, size))
         elif model.g.levels_off and rank in widths:  # saddles take hundreds of steps
             found.insert(-1, Tier(rank * 3 // 5, bulk, free // 2 + 1))
-    return [*found, Tier(size, bulk, 0)]
+    return [*found, Tier(size, bulk, 0, is_rare=rank in widths)]
 
 
 def _for_blocks(model: Model, free: Array) -> list[Tier]:
