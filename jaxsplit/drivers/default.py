@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 
 from jaxsplit.core import backend
-from jaxsplit.core.pytree import nodes
+from jaxsplit.core.pytree import Node, nodes
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.denoiser import Denoiser
@@ -40,6 +40,7 @@ P = TypeVar("P", bound=Problem)
 # Unknowns in a matrix x up to which Newton steps on all of them are preferred to a working set.
 # Its own rounds are slow on ill-conditioned data, so it is tried sooner if a relay can take over.
 _FEW, _FEW_BESIDE_RELAY = 2500, 256
+_ORDERING_WORK = 1e7  # in each of a solve's dense factorizations: they then cost what ordering does
 
 
 def default_method(problem: Problem, start: State, unrolled: bool = False) -> Method:
@@ -65,7 +66,7 @@ def default_method(problem: Problem, start: State, unrolled: bool = False) -> Me
 
 def ordered(problem: P) -> P:
     """The problem with a banded order for Newton's equations, if its pattern is concrete."""
-    if not any(isinstance(node, Sparse | FiniteDifference) for node in nodes(problem)):
+    if not any(map(_may_repay_ordering, nodes(problem))):
         return problem
     found = []
 
@@ -76,6 +77,12 @@ def ordered(problem: P) -> P:
 
     jax.eval_shape(order)
     return problem.replace(ordering=found[0])
+
+
+def _may_repay_ordering(node: Node) -> bool:
+    if isinstance(node, Sparse):
+        return node.shape[0] * node.shape[1] ** 2 > _ORDERING_WORK
+    return isinstance(node, FiniteDifference)
 
 
 def _prefers_newton(problem: Problem, start: State) -> bool:
