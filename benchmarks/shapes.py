@@ -130,6 +130,27 @@ def logistic_row(m, n):
     return row(name, "skglm", lambda tol: js.solve(model, tol=tol).x, theirs, objective)
 
 
+def growth_row(task, m, n):
+    A, b = correlated(m, n)
+    weights = np.abs(b @ A).max() * np.geomspace(1, 0.01, 100)
+
+    def path(A):
+        return js.path(js.LeastSquares(A, b) + js.L1(1.0), weights)
+
+    def batch(A):
+        return jax.vmap(lambda w: js.solve(js.LeastSquares(A, b) + js.L1(w)))(weights[:64])
+
+    on_device = jax.numpy.asarray(A)
+    program = jax.jit(path if task == "path" else batch).lower(on_device).compile()
+    assert program(on_device).converged.all()
+    seconds = race({0: lambda: program(on_device)}, 3, 2.0)[0]
+    held = program.memory_analysis().temp_size_in_bytes / A.nbytes
+    return [task, f"{m:,} × {n:,}", duration(seconds), f"{held:.2f}"]
+
+
+GROWTH = [("path", 200, 10_000), ("path", 200, 100_000), ("path", 10_000, 300)]
+GROWTH += [("batch", 720, 3000), ("batch", 720, 30_000)]
+
 ROWS = {
     "wide": lambda: path_row(200, 20_000),
     "tall": lambda: path_row(10_000, 300),
@@ -143,3 +164,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     header = ["work", "against", "jaxsplit", "it", "speed-up", "first call"]
     publish("shapes", header, [ROWS[name]() for name in sys.argv[1:] or ROWS])
+    if not sys.argv[1:]:
+        header = ["work", "shape", "time", "working memory, in copies of A"]
+        publish("growth", header, [growth_row(*case) for case in GROWTH])

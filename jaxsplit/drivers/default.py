@@ -81,7 +81,10 @@ def ordered(problem: P) -> P:
 
 def _may_repay_ordering(node: Node) -> bool:
     if isinstance(node, Sparse):
-        return node.shape[0] * node.shape[1] ** 2 > _ORDERING_WORK
+        # Under a trace the order is found once for many solves.
+        return (
+            node.shape[0] * node.shape[1] ** 2 > _ORDERING_WORK or not backend.is_outside_traces()
+        )
     return isinstance(node, FiniteDifference)
 
 
