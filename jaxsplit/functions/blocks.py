@@ -40,9 +40,13 @@ class Blocks(NamedTuple):
     def shrunk(self, v: Array, step: Array | float) -> Array:
         return v if self.entries is None else with_sign(soft(jnp.abs(v), step * self.entries), v)
 
-    def prox(self, v: Array, step: Array) -> Array:
-        v = self.shrunk(v, step)
-        return v * jnp.maximum(1 - divide(step * self.weights, self.norms(v), 1), 0)
+    def prox_from(self, origin: Array, move: Array, step: Array) -> Array:
+        """prox(origin + move) − origin, without losing the move's digits to the origin."""
+        v = self.shrunk(origin + move, step)
+        if self.entries is not None:
+            move -= step * self.entries * jnp.sign(v)
+        share = divide(step * self.weights, self.norms(v), 1)
+        return jnp.where((v == 0) | (share >= 1), -origin, move - share * v)
 
 
 def first_column(values: Array) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.special
 from numpy.testing import assert_allclose
 from reference import gaussian, kkt, lasso, relative_kkt
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Lasso
 
 import jaxsplit as js
@@ -239,6 +239,18 @@ def test_classes_in_raw_units_alone_and_in_lanes():
         gradient = A.T @ (scipy.special.softmax(A @ x, 1) - np.eye(3)[labels])
         assert kkt(gradient[:-1].ravel(), js.L1(weight), x[:-1].ravel()) < 1e-6 * weight
         assert_allclose([*gradient[-1], x[-1].sum()], 0, atol=1e-6 * weight)
+
+
+def test_tasks_on_raw_pixels_in_float32():
+    A, labels = load_digits(return_X_y=True)
+    A, B = np.c_[A, np.ones(len(A))], np.eye(10)[labels]
+    weight = np.r_[np.full(64, 40.0), 0]
+    sol = js.solve(
+        js.LeastSquares(A.astype("f4"), B.astype("f4")) + js.GroupL1(weight, axis=1), max_steps=10
+    )
+    pulls = np.linalg.norm(A.T @ (A @ np.asarray(sol.x, float) - B), axis=1)
+    assert sol.x.dtype == "f4"
+    assert_allclose(np.where(sol.x.any(1), pulls, np.maximum(pulls, weight)), weight, atol=0.02)
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])

@@ -22,6 +22,8 @@ def priority(model: Model) -> Array:
 
 
 class _Carry(NamedTuple):
+    """x and the gradients count from the model's: momentum would amplify the whole's rounding."""
+
     x: Array
     gradient: Array
     ahead: tuple[Array, Array]  # the extrapolated x, and the gradient there
@@ -50,7 +52,7 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Array | int) -> 
 
     def advance(c: _Carry) -> _Carry:
         (point, slope), step = c.ahead, 1 / (c.stiffness * diagonal)
-        x = model.g.prox(point - step * slope, step)
+        x = model.g.prox_from(model.x, point - step * (model.gradient + slope), step)
         move = x - point
         push = hessian(move)
         bend, length, uphill, residual = reduce_together(
@@ -74,7 +76,7 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Array | int) -> 
         aim = jnp.clip(wanted, deepest * c.first, tuning.ENOUGH * c.first)
         return ((c.residual > aim) | (c.first == jnp.inf)) & (c.steps < budget)
 
-    one, here = jnp.ones_like(tol), (model.x, model.gradient)
+    one, here = jnp.ones_like(tol), (jnp.zeros_like(model.x), jnp.zeros_like(model.x))
     start = _Carry(*here, here, one, one, jnp.inf * one, jnp.inf * one, jnp.int32(0))
     end = repeat(advance, start, while_=unfinished, at_least_once=True)
-    return end.x, end.steps
+    return model.x + end.x, end.steps
