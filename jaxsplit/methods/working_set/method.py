@@ -72,7 +72,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         if not self.suits(problem):
             raise TypeError(
                 "WorkingSet needs Composite(LeastSquares, Logistic or the like, a separable g or "
-                "groups) with a real matrix and no K, or such a sum; "
+                "GroupL1) with a real matrix and no K, or such a sum; "
                 "leave out method to get one that fits"
             )
         state = start if isinstance(start, Evaluated) else problem.starting_point(start)
