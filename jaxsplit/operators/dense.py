@@ -65,13 +65,14 @@ def adjoint_product(matrix: Array, y: Array, plain: bool) -> Array:
     if plain:
         return product(y.conj()).conj()
     y = y.conj().astype(jnp.promote_types(matrix.dtype, y.dtype))
-    _, x = lax.custom_linear_solve(
+    # JAX can transpose this again only if both parts go in and come out: hence the zero factors.
+    same, x = lax.custom_linear_solve(
         lambda v: (v[0], v[1] - product(v[0])),
-        (y, jnp.broadcast_to(0 * y[0], matrix.shape[1:] + y.shape[1:])),  # JAX needs both perturbed
+        (y, jnp.broadcast_to(0 * y[0], matrix.shape[1:] + y.shape[1:])),
         solve=lambda _, v: (v[0], v[1] + product(v[0])),
         transpose_solve=lambda _, v: (v[0] + contract(matrix, v[1]), v[1]),
     )
-    return x.conj()
+    return (x + 0 * same[0]).conj()
 
 
 def pick(vector: Array, indices: Array) -> Array:
