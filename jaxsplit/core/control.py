@@ -134,9 +134,8 @@ def in_turn_if_faster(fn: Callable[..., T]) -> Callable[..., T]:
         own = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
 
         def lane(parts: dict[int, Array]) -> T:
-            return traced_once(
-                *jax.tree.unflatten(structure, (parts.get(*p) for p in enumerate(leaves)))
-            )
+            merged = [parts.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return traced_once(*jax.tree.unflatten(structure, merged))
 
         entries = sum(math.prod(leaf.shape[1:]) for leaf in own.values())
         shared = sum(jnp.size(leaf) for index, leaf in enumerate(leaves) if index not in own)

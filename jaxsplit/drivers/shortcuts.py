@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsplit.core import backend, control
 from jaxsplit.core.control import select, unless_mapped
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.numerics import epsilon, positive_or
+from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.pytree import cast
 from jaxsplit.drivers.harness import default_tol
 from jaxsplit.drivers.request import Family
@@ -23,9 +23,7 @@ from jaxsplit.operators.dense import Dense, contract, gram_of_columns
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Evaluated, State
 
-_RUN = (
-    10  # weights: their gradients share one product, and their supports mostly one set of columns
-)
+_RUN = 10  # weights: their gradients share one product, and their supports most of their columns
 _COLUMNS_PER_ROW = 2.5  # a support has at most one for each row; the rest are for newcomers
 _LEAST_SAVING = 4  # how many times smaller the small problem must be, to repay solving twice
 _MAX_ROUNDS = 30
@@ -80,7 +78,7 @@ def _squared(f: LeastSquares, A: Dense) -> LeastSquares:
     target = lax.linalg.triangular_solve(
         lower, -f.summary().gradient_at_zero[:, None], left_side=True, lower=True
     )
-    return LeastSquares(lower.T, target[:, 0])
+    return LeastSquares(jnp.where(diagonal[None] > 0, lower.T, 0), target[:, 0])
 
 
 def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric | None) -> Guess:
@@ -125,9 +123,7 @@ def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric | None)
     else:
         at_zero = f.loss(jnp.zeros_like(last.y, shape=f.A.out_shape))
         known = ends.value + (at_zero - small.loss(jnp.zeros_like(last.y))), ends.gradient
-        thresholds = jax.vmap(lambda weight: traits.thresholds(family.at(weight).g, last.y))(
-            weights
-        )
+        thresholds = jax.vmap(lambda w: traits.thresholds(family.at(w).g, last.y))(weights)
         is_exact = _is_beyond_rounding(small, ends.y, *known, at_zero, thresholds, tol)
         values, gradients = control.cond(is_exact, lambda: known, by_products)
     xs = jnp.zeros_like(last.y, shape=(len(weights), size)).at[:, indices].set(ends.y)
@@ -152,7 +148,7 @@ def _is_beyond_rounding(
     lengths = jnp.sqrt(square.summary().squared_lengths)
     gross = jnp.sum(lengths * jnp.abs(xs), 1) + jnp.sqrt(at_zero)
     least = jnp.minimum(
-        jnp.max(jnp.abs(gradients) / lengths, 1),
+        jnp.max(divide(jnp.abs(gradients), lengths), 1),
         jnp.min(positive_or(thresholds, jnp.inf) / lengths, 1),
     )
     allowed = _SHARE_OF_TOL * tol / (_GRAM_ROUNDINGS * epsilon(xs))

@@ -60,10 +60,8 @@ class Sparse(Matrix):
         kept = jnp.cumsum(self.lengths[indices]) <= room
         lengths = jnp.where(kept, self.lengths[indices], 0)
         cols = jnp.repeat(jnp.arange(width, dtype=jnp.int32), lengths, total_repeat_length=room)
-        shift, places = (
-            _starts(self.lengths)[indices] - _starts(lengths),
-            jnp.arange(room, dtype=jnp.int32),
-        )
+        shift = _starts(self.lengths)[indices] - _starts(lengths)
+        places = jnp.arange(room, dtype=jnp.int32)
         used = places < jnp.sum(lengths)
         entries = jnp.where(used, places + shift[cols], 0)
         values = jnp.where(used, self.A[entries], 0).astype(dtype)

@@ -35,10 +35,8 @@ class Design(NamedTuple):
             return cls(from_scipy(entries, room=_rounded_up(entries.nnz, 32 * 64)), means)
         means = _means(X, shares) if fit_intercept else means
         padded = backend.adoptable_zeros((height, width), X.dtype)
-        inside, step = (
-            padded[:samples, :features],
-            _TRANSPOSED_AT_ONCE if np.isfortran(X) else features,
-        )
+        inside = padded[:samples, :features]
+        step = _TRANSPOSED_AT_ONCE if np.isfortran(X) else features
         for columns in (slice(first, first + step) for first in range(0, features, step)):
             np.subtract(X[:, columns], means[columns], out=inside[:, columns])
         padded[:samples, features : features + 1] = ones

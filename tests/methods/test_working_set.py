@@ -241,6 +241,17 @@ def test_classes_in_raw_units_alone_and_in_lanes():
         assert_allclose([*gradient[-1], x[-1].sum()], 0, atol=1e-6 * weight)
 
 
+def test_gradient_of_groups_on_a_large_matrix():
+    A, b = gaussian(140, 420, 12)
+
+    def size(weight):
+        g = js.GroupL1(weight, groups=np.arange(420) // 3)
+        return jnp.sum(js.solve(js.LeastSquares(A, b) + g, js.WorkingSet(), tol=1e-11).x ** 2)
+
+    both = jax.jit(jax.value_and_grad(size))
+    assert_allclose(both(0.2)[1], (both(0.20001)[0] - both(0.19999)[0]) / 2e-5, rtol=1e-5)
+
+
 def test_tasks_on_raw_pixels_in_float32():
     A, labels = load_digits(return_X_y=True)
     A, B = np.c_[A, np.ones(len(A))], np.eye(10)[labels]
@@ -263,6 +274,16 @@ def test_sparse_groups_under_a_logistic_loss(sparse):
     lengths = np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 0.6)
     assert 0 < np.count_nonzero(x) < 200
     assert_allclose(x, (v * (1 - 0.6 / lengths)).ravel(), atol=1e-6)
+
+
+def test_a_tall_path_with_weighted_rows_and_an_empty_column():
+    A, b = gaussian(4100, 40, 12, noise=0.05)
+    A[:, 0], shares, lower = 0, np.linspace(0, 2, 4100), np.r_[1, np.full(39, -np.inf)]
+    weights = np.geomspace(1, 0.1, 10)
+    sols = js.path(js.LeastSquares(A, b, shares) + js.Box(lower, np.inf) + js.L1(1.0), weights)
+    for weight, x, objective in zip(weights, np.asarray(sols.x), sols.objective, strict=True):
+        assert kkt((shares * (A @ x - b)) @ A[:, 1:], js.L1(weight), x[1:]) < 2e-7 * weight
+        assert_allclose(objective, shares @ (A @ x - b) ** 2 / 2 + weight * np.abs(x).sum(), 1e-9)
 
 
 @pytest.mark.parametrize("shape", [(40, 4000), (4100, 40)], ids=["wide", "tall"])

@@ -104,11 +104,8 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     barrier = barrier.moved(interior * length, rates)
     x = old.x + length * dx
     # Where the whole solution is 0, nothing would show that what is left of x is rounding.
-    x = jnp.where(
-        finishing & (max_abs(x) <= _VANISHED * epsilon(x) * max_abs(old.x)),
-        x - lax.stop_gradient(x),
-        x,
-    )
+    vanishes = finishing & (max_abs(x) <= _VANISHED * epsilon(x) * max_abs(old.x))
+    x -= jnp.where(vanishes, lax.stop_gradient(x), 0)
     new = Iterate.at(pieces, x, u + length * du, barrier)
     new = new._replace(gradient=jnp.where(controls.has_ray, 0, new.gradient))
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)

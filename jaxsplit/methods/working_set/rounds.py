@@ -60,9 +60,8 @@ solve_without_rare_engines = functools.partial(_alone, True)
 
 def patience(g: Function | Blocks) -> int:
     """First-order steps in a round before pivoting takes over."""
-    return (
-        tuning.CONVEX_PATIENCE if isinstance(g, Blocks) or g.convex else tuning.NONCONVEX_PATIENCE
-    )
+    is_convex = isinstance(g, Blocks) or g.convex
+    return tuning.CONVEX_PATIENCE if is_convex else tuning.NONCONVEX_PATIENCE
 
 
 def _engines(
@@ -122,7 +121,6 @@ def _on_columns(tier: Tier, engine: Engine, model: Model, priority: Array) -> Re
     restricted = model.restricted(indices, tier.dtype)
     picked, steps = engine(restricted)
     x = model.x.at[indices].set(picked, mode="promise_in_bounds", wrap_negative_indices=False)
-    is_enough = (
-        isinstance(model.g, Penalty | Blocks) and tier.dtype == x.dtype
-    )  # the others are zero
+    # Under these the other entries are zero.
+    is_enough = isinstance(model.g, Penalty | Blocks) and tier.dtype == x.dtype
     return Result(x, restricted.A(picked) if is_enough else A(x), steps)
