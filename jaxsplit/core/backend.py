@@ -50,12 +50,17 @@ def sums_columns_by_rows() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_one_cpu() -> bool:
+    """There, lanes side by side gain nothing but the products that they share."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def maps_lanes_in_turn(own: int, shared: int) -> bool:
     """Whether lanes with so many entries of their own, and in common, go faster one by one.
 
     On one CPU a lane then stays in the cache, and takes only its own number of steps.
     """
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and own > max(shared, _LANE)
+    return is_one_cpu() and own > max(shared, _LANE)
 
 
 def adoptable_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

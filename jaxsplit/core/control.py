@@ -1,9 +1,8 @@
 """Loops and branches that behave under vmap and shard_map."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import ParamSpec, TypeVar, cast
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -108,44 +107,66 @@ def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
     return select(wanted, cond(in_any_lane(wanted), compute, lambda: otherwise), otherwise)
 
 
-def unless_mapped(single: Callable[P, T], lane: Callable[P, T]) -> Callable[P, T]:
-    """A function that is `single` when called plainly and `lane` under vmap."""
+class Lanes(NamedTuple):
+    """A call under vmap: its arguments, and for each of their leaves whether it has a lane axis."""
+
+    size: int
+    args: tuple[PyTree, ...]
+    mapped: tuple[PyTree, ...]
+
+    def in_lockstep(self, fn: Callable[..., T]) -> T:
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, self.mapped)
+        return jax.vmap(fn, in_axes=axes, axis_size=self.size)(*self.args)
+
+    def in_turn(self, fn: Callable[..., T]) -> T:
+        (leaves, structure), flags = jax.tree.flatten(self.args), jax.tree.leaves(self.mapped)
+
+        def lane(_: None, own: dict[int, Array]) -> tuple[None, T]:
+            merged = [own.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return None, fn(*jax.tree.unflatten(structure, merged))
+
+        return scan(lane, None, {i: leaf for i, leaf in enumerate(leaves) if flags[i]})[1]
+
+    def entries(self) -> tuple[int, int]:
+        """Those of one lane's own, and those that all have in common."""
+        sizes = [0, 0]
+        for leaf, is_mapped in zip(*map(jax.tree.leaves, (self.args, self.mapped)), strict=True):
+            sizes[not is_mapped] += jnp.size(leaf)
+        return sizes[0] // max(self.size, 1), sizes[1]
+
+
+def with_lanes(single: Callable[P, T], rule: Callable[[Lanes], T]) -> Callable[P, T]:
+    """A function that is `single` when called plainly, and leaves vmap to `rule`."""
     chosen = jax.custom_batching.custom_vmap(single)
 
     @chosen.def_vmap
     @own_modes
     def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[T, PyTree]:
-        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-        result = jax.vmap(cast(Callable[..., T], lane), in_axes=axes, axis_size=size)(*args)
+        result = rule(Lanes(size, args, tuple(mapped)))
         return result, jax.tree.map(lambda _: True, result)
 
     return chosen
+
+
+def unless_mapped(single: Callable[P, T], lane: Callable[P, T]) -> Callable[P, T]:
+    """A function that is `single` when called plainly and `lane` under vmap."""
+    return with_lanes(single, lambda lanes: lanes.in_lockstep(lane))
+
+
+def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
+    """For a rule, which vmap calls again whenever it revisits a loop. The trace dies with it."""
+    return jax.jit(functools.partial(fn))
 
 
 def in_turn_if_faster(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn`, which under vmap runs lane after lane where lockstep would gain nothing."""
-    traced_once = jax.jit(fn)
-    chosen = jax.custom_batching.custom_vmap(traced_once)
+    traced = traced_once(fn)
 
-    @chosen.def_vmap
-    @own_modes
-    def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[T, PyTree]:
-        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(mapped)
-        own = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
+    def rule(lanes: Lanes) -> T:
+        is_faster = backend.maps_lanes_in_turn(*lanes.entries())
+        return (lanes.in_turn if is_faster else lanes.in_lockstep)(traced)
 
-        def lane(parts: dict[int, Array]) -> T:
-            merged = [parts.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return traced_once(*jax.tree.unflatten(structure, merged))
-
-        entries = sum(math.prod(leaf.shape[1:]) for leaf in own.values())
-        shared = sum(jnp.size(leaf) for index, leaf in enumerate(leaves) if index not in own)
-        if backend.maps_lanes_in_turn(entries, shared):
-            result = lax.map(lane, own)
-        else:
-            result = jax.vmap(lane)(own)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return chosen
+    return with_lanes(traced, rule)
 
 
 def is_mapped(value: Array) -> Array:
