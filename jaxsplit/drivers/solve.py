@@ -153,10 +153,10 @@ def _iterate(
     max_steps: int | Array,
 ) -> _End:
     run, state = harness.begin(problem, method, point, start)
-    run = run._replace(tol=tol if stop is None else None)
 
     def step(carry: _Carry) -> _Carry:
-        state = run.advance(carry.state)
+        aim = jnp.where(unfinished(carry), tol, jnp.inf) if stop is None else None
+        state = run._replace(tol=aim).advance(carry.state)
         history = carry.history
         if history is not None:
             history = jax.tree.map(

@@ -199,6 +199,35 @@ class Dense(Matrix):
         return self.replace(A=picked), jnp.ones(indices.shape, bool)
 
 
+class DenseByColumns(Dense):
+    """One that works on its transpose, from which columns are picked ten times faster.
+
+    For use inside a program, where the compiler drops `A` unless it is read.
+    """
+
+    transpose: Given[Array] = data(default=None)
+
+    @classmethod
+    def of(cls, A: Dense) -> Self:
+        return cls(A.A, A.trailing, A.sharded, A.A.T)
+
+    def _holding(self, transpose: Array) -> Self:
+        return self.replace(A=transpose.T, transpose=transpose)
+
+    def _forward(self, x: Array) -> Array:
+        return adjoint_product(self.transpose, x, plain=True)
+
+    def _backward(self, y: Array) -> Array:
+        return contract(self.transpose, y)
+
+    def columns(self, indices: Array, dtype: DTypeLike) -> tuple[Matrix, Array]:
+        picked = pick(self.transpose, indices).astype(dtype)
+        return self._holding(picked), jnp.ones(indices.shape, bool)
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return self._holding(self.transpose.astype(dtype))
+
+
 def _sum_over_rows(
     terms: Callable[..., PyTree], *arrays: Array, group: int = backend.ROWS_AT_ONCE
 ) -> PyTree:
@@ -225,8 +254,13 @@ def _adjoint_and_squares(matrix: Array, y: Array, weights: Array | None) -> tupl
     if jnp.iscomplexobj(matrix) or jnp.iscomplexobj(y):
         return _sum_over_rows(terms, *arrays)
     # XLA gives each result a kernel and a pass of its own, unless they are one complex number.
-    both = _sum_over_rows(lambda *rows: lax.complex(*terms(*rows)), *arrays)
+    both = _sum_over_rows(lambda *rows: _as_one(*terms(*rows)), *arrays)
     return both.real, both.imag
+
+
+def _as_one(real: Array, imaginary: Array) -> Array:
+    dtype = jnp.result_type(real, imaginary)
+    return lax.complex(real.astype(dtype), imaginary.astype(dtype))
 
 
 @_adjoint_and_squares.def_vmap

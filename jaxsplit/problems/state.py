@@ -29,7 +29,9 @@ class State(Node, Generic[M_co, S_co]):
     dual: Given[Array] = converted(as_floats, default=None)
     memory: M_co = plain(default=None)  # the method's own pytree: momentum, counters, a rho
     setup: S_co = plain(default=None)  # constants, which drivers keep out of the loop's carry
-    tol: Numeric | None = None  # where the driver will stop: inner solves need go no further
+    # Where the driver will stop: inner solves need go no further. Under vmap it is inf in a lane
+    # that has finished, whose step will be discarded.
+    tol: Numeric | None = None
     value: Array | None = None  # f(y) and ∇f(y) of a Composite, if the method has them anyway
     gradient: Array | None = None
     count: Array = plain(default=0)  # steps taken, over all resumed runs; drivers advance it

@@ -18,7 +18,7 @@ from jaxsplit.functions.losses import KL
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.methods.working_set import rounds, tuning
+from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.leaps import leap
 from jaxsplit.methods.working_set.model import Model
 from jaxsplit.methods.working_set.widths import always_pivots
@@ -164,11 +164,12 @@ def _round(f: LinearModel, A: Matrix, g: Function, old: _State, is_lean: bool) -
     if not (g.convex or always_pivots(A)):
         model = leap(model)
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
-    tol = jnp.where(is_rough, jnp.inf, real_scalar(0 if old.tol is None else old.tol, old.x))
-    solve = rounds.solve_without_rare_engines if is_lean else rounds.solve
-    x, z, steps, failed = solve(model, stalled, tol)
+    tol = real_scalar(0 if old.tol is None else old.tol, old.x)
+    round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)
+    x, z, steps, failed = rounds.solve(is_lean, round_) if is_lean else lanes.solve(round_)
 
     if before is not None:  # the model can be wrong
+        z = jnp.where(round_.is_wanted, z, before)
         x, z, share = _shortened(f, g, (old.x, before), (x, z), old.value)
         raised = jnp.clip(tuning.DAMPING_FACTOR * damping, tuning.LEAST_DAMPING, 1)
         damping = jnp.where(share == 1, damping / tuning.DAMPING_FACTOR, raised)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core import control
-from jaxsplit.core.control import in_any_lane, run_if, unless_mapped
 from jaxsplit.core.numerics import reduce_together
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks
@@ -29,33 +28,35 @@ class Result(NamedTuple):
     lacked_engine: Array | bool = False
 
 
-def _alone(is_lean: bool, model: Model, stalled: Array, tol: Array) -> Result:
-    tiers, suits, engines = zip(*_engines(model, stalled, tol, lanes=False), strict=True)
-    kept = [index for index, tier in enumerate(tiers) if not (is_lean and tier.is_rare)]
-    is_chosen = jnp.array(kept) == jnp.argmax(jnp.stack(suits))
-    branches = [engines[index] for index in kept] + [lambda: _unmoved(model)] * is_lean
+class Round(NamedTuple):
+    model: Model
+    stalled: Array  # whether conjugate gradients have proved too slow
+    tol: Array  # inf if a rough answer will do
+    is_wanted: Array  # not in a lane that has finished
+
+    def unmoved(self) -> Result:
+        x = self.model.x
+        return Result(x, jnp.zeros(self.model.A.out_shape, x.dtype), jnp.int32(0))
+
+
+class Choice(NamedTuple):
+    tier: Tier
+    suits: Array
+    run: Callable[[], Result]
+
+
+def solve(is_lean: bool, round_: Round) -> Result:
+    """By the first engine that suits. A lean program lacks the rare ones, and may fail."""
+    choices = engines(round_, lockstep=False)
+    kept = [index for index, each in enumerate(choices) if not (is_lean and each.tier.is_rare)]
+    is_chosen = jnp.array(kept) == first_that_suits(choices)
+    branches = [choices[index].run for index in kept] + [round_.unmoved] * is_lean
     result = control.switch(jnp.argmax(jnp.append(is_chosen, True)), branches)
     return result._replace(lacked_engine=~jnp.any(is_chosen))
 
 
-def _unmoved(model: Model) -> Result:
-    return Result(model.x, jnp.zeros(model.A.out_shape, model.x.dtype), jnp.int32(0))
-
-
-def _in_lane(model: Model, stalled: Array, tol: Array) -> Result:
-    """Lanes share products with the whole matrix, which beats gathering columns for each."""
-    result = _unmoved(model)
-    # A round lasts as long as its slowest lane, so none aims for tol while others are cooling.
-    tol = jnp.where(in_any_lane(tol == jnp.inf), jnp.inf, tol)
-    undecided = jnp.asarray(True)
-    for _, suits, engine in _engines(model, stalled, tol, lanes=True):
-        result = run_if(undecided & suits, engine, result)
-        undecided &= ~suits
-    return result
-
-
-solve = unless_mapped(functools.partial(_alone, False), _in_lane)
-solve_without_rare_engines = functools.partial(_alone, True)
+def first_that_suits(choices: list[Choice]) -> Array:
+    return jnp.argmax(jnp.stack([choice.suits for choice in choices]))
 
 
 def patience(g: Function | Blocks) -> int:
@@ -64,10 +65,9 @@ def patience(g: Function | Blocks) -> int:
     return tuning.CONVEX_PATIENCE if is_convex else tuning.NONCONVEX_PATIENCE
 
 
-def _engines(
-    model: Model, stalled: Array, tol: Array, lanes: bool
-) -> list[tuple[Tier, Array, Callable[[], Result]]]:
-    """The engines in order of preference, each with its tier and whether it suits this round."""
+def engines(round_: Round, lockstep: bool) -> list[Choice]:
+    """In order of preference. Lanes in lockstep share products with all of A, and gather less."""
+    model, stalled, tol, _ = round_
     A, size, by_blocks = model.A, len(model.x), isinstance(model.g, Blocks)
     priority = blocks.priority(model) if by_blocks else _priority(model)
     is_free = priority == jnp.inf
@@ -78,16 +78,17 @@ def _engines(
         held = free + jnp.minimum(waiting, tier.spare) <= tier.width
         return held & A.has_room(is_free, tier.width) | (tier.width == size)
 
-    engines: list[tuple[Tier, Array, Callable[[Model, Array], Result]]] = []
+    choices = []
     can_pivot = jnp.asarray(False)
-    for tier in widths.for_pivoting(model, free, lanes):
+    for tier in widths.for_pivoting(model, free, lockstep):
         can_pivot = fits(tier)
         run: Callable[[Model, Array], Result] = functools.partial(_on_columns, tier, pivoting.solve)
-        if lanes and not always_pivots(A):
+        if lockstep and not always_pivots(A):
             run = jax.custom_batching.sequential_vmap(run)  # one lane's memory, not all
-        engines.append((tier, can_pivot & (always_pivots(A) | stalled), run))
+        suits = can_pivot & (always_pivots(A) | stalled)
+        choices.append(Choice(tier, suits, functools.partial(run, model, priority)))
 
-    for tier in widths.for_gradients(model, free, lanes):
+    for tier in widths.for_gradients(model, free, lockstep):
         # Aiming for tol is wasted while columns that want to move are left out.
         spare_steps = jnp.where(free + waiting <= tier.width, tuning.CHEAP_STEPS, 0)
         descend = functools.partial(
@@ -96,8 +97,9 @@ def _engines(
             tol=tol,
             spare_steps=spare_steps if tier.width < size else tuning.STEPS_ON_ALL,
         )
-        engines.append((tier, fits(tier), functools.partial(_on_columns, tier, descend)))
-    return [(tier, suits, functools.partial(run, model, priority)) for tier, suits, run in engines]
+        run = functools.partial(_on_columns, tier, descend)
+        choices.append(Choice(tier, fits(tier), functools.partial(run, model, priority)))
+    return choices
 
 
 def _priority(model: Model) -> Array:

@@ -55,3 +55,8 @@ LEAP_SHARE_GROWTH = 4  # so that the third attempt is the best leap alone
 GRAM_WIDTH_PER_TASK = 80  # up to here a Gram matrix costs less than a round's 40 pairs of products
 STIFFENING = 1.25  # over the curvature that a step has met, so that few are taken twice
 FISTA_PER_CG_STEP = 5  # steps that cut the residual as much
+
+# Lanes on one CPU
+GAIN_FROM_SHARING = 3  # of a step on all columns, when many lanes take it in one product
+LEAST_SHARED_COST = 8  # lanes' worth: a product with few vectors runs far below the peak rate
+PASSES_TO_TRANSPOSE = 12  # over A, which making its transpose costs

@@ -40,7 +40,7 @@ def _widest_pivot(A: Matrix) -> int:
     return 0 if A.distributed else min(A.in_shape[0], wanted, _MAX_PIVOT_WIDTH)
 
 
-def for_pivoting(model: Model, free: Array, lanes: bool) -> list[Tier]:
+def for_pivoting(model: Model, free: Array, lockstep: bool) -> list[Tier]:
     """From narrow to wide, given the number of free entries."""
     if not model.is_entrywise:
         return []
@@ -48,20 +48,20 @@ def for_pivoting(model: Model, free: Array, lanes: bool) -> list[Tier]:
     found = [Tier(widest, dtype, _PIVOT_NEWCOMERS)] if widest else []
     may_take_over = isinstance(A, Dense) and model.g.convex and A.rank_bound <= _MAX_PIVOT_WIDTH
     narrow = _NARROW_PIVOT if always_pivots(A) else _NARROW_TAKEOVER
-    if not lanes and (always_pivots(A) or may_take_over) and widest >= _NARROW_GAIN * narrow:
+    if not lockstep and (always_pivots(A) or may_take_over) and widest >= _NARROW_GAIN * narrow:
         found.insert(0, Tier(narrow, dtype, free // 2 + 1))
     return [tier._replace(is_rare=not always_pivots(A)) for tier in found]
 
 
-def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
+def for_gradients(model: Model, free: Array, lockstep: bool) -> list[Tier]:
     """From narrow to wide. A narrow tier is left when the support could soon grow by half."""
     A, size, dtype = model.A, len(model.x), model.x.dtype
     bulk, rank = backend.bulk_dtype(dtype, A.A.size), A.rank_bound
     if not model.is_entrywise:
-        return [*([] if lanes else _for_blocks(model, free)), Tier(size, bulk, 0)]
+        return [*([] if lockstep else _for_blocks(model, free)), Tier(size, bulk, 0)]
     if always_pivots(A) and _widest_pivot(A) == size:
         return []
-    widths = [] if lanes or always_pivots(A) else worth_gathering(A, model.x)
+    widths = [] if lockstep or always_pivots(A) else worth_gathering(A, model.x)
     # On few columns steps are cheap, and at full precision they also give Ax for free.
     found = [
         Tier(width, dtype, free // 2 + 1) if width < rank else Tier(width, bulk, free // 8 + 1)
@@ -69,7 +69,7 @@ def for_gradients(model: Model, free: Array, lanes: bool) -> list[Tier]:
     ]
     if found and isinstance(A, Dense):
         if model.g.convex and rank > _MAX_PIVOT_WIDTH:  # for last rounds, and along a path
-            found.insert(0, Tier(rank // 6, dtype, size))
+            found[:1] = Tier(rank // 6, dtype, size), found[0]._replace(width=rank // 3)
         elif model.g.levels_off and rank in widths:  # saddles take hundreds of steps
             found.insert(-1, Tier(rank * 3 // 5, bulk, free // 2 + 1))
     return [*found, Tier(size, bulk, 0, is_rare=rank in widths)]
