@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsplit.core.backend import device_copy
@@ -16,12 +16,12 @@ from jaxsplit.operators.dense import Matrix, pick
 class Sparse(Matrix):
     """Entry A[k] stands at (rows[k], cols[k]), in column order.
 
-    No position is repeated, but for zeros at the end, which `lengths` does not count.
+    No position is repeated, but for zeros at the end, which lie beyond `starts`.
     """
 
     rows: Array
     cols: Array
-    lengths: Array  # the number of entries in each column
+    starts: Array  # where each column's entries begin, and where the last one's end
     shape: Shape = static()
     trailing: Shape = static(default=())
 
@@ -48,27 +48,36 @@ class Sparse(Matrix):
             return super().to_matrix(like)
         return jnp.zeros(self.shape, self.A.dtype).at[self.rows, self.cols].add(self.A)
 
+    @property
+    def _lengths(self) -> Array:
+        return jnp.diff(self.starts)
+
     def _room(self, width: int) -> int:
-        """Entries for 1.5 times as many average columns, and for one full column."""
-        return 3 * width * len(self.A) // (2 * self.shape[1]) + self.shape[0]
+        """Entries for 1.5 times as many average columns, and for a full one unless they are few."""
+        average = 3 * width * len(self.A) // (2 * self.shape[1])
+        return min(average + min(4 * width, self.shape[0]), len(self.A))
 
     def has_room(self, wanted: Array, width: int) -> Array:
-        return jnp.sum(jnp.where(wanted, self.lengths, 0)) + self.shape[0] <= self._room(width)
+        held = jnp.sum(jnp.where(wanted, self._lengths, 0), dtype=jnp.int32)
+        longest = jnp.max(jnp.where(wanted, 0, self._lengths))
+        # A small room would let long columns in only one at a time.
+        return held + longest * (3 if width < self.rank_bound // 4 else 1) <= self._room(width)
 
     def columns(self, indices: Array, dtype: DTypeLike) -> tuple[Matrix, Array]:
-        width, room = len(indices), min(self._room(len(indices)), len(self.A))
-        kept = jnp.cumsum(self.lengths[indices]) <= room
-        lengths = jnp.where(kept, self.lengths[indices], 0)
-        cols = jnp.repeat(jnp.arange(width, dtype=jnp.int32), lengths, total_repeat_length=room)
-        shift = _starts(self.lengths)[indices] - _starts(lengths)
+        width, room, lengths = len(indices), self._room(len(indices)), pick(self._lengths, indices)
+        ends = jnp.cumsum(lengths, dtype=jnp.int32)
+        kept = ends <= room
+        starts = jnp.append(jnp.int32(0), jnp.minimum(ends, jnp.max(jnp.where(kept, ends, 0))))
+        marks = _added(jnp.ones_like(ends), starts[1:], room + 1)[:room]
+        cols = jnp.minimum(jnp.cumsum(marks, dtype=jnp.int32), width - 1)
         places = jnp.arange(room, dtype=jnp.int32)
-        used = places < jnp.sum(lengths)
-        entries = jnp.where(used, places + shift[cols], 0)
-        values = jnp.where(used, self.A[entries], 0).astype(dtype)
+        used = places < starts[-1]
+        entries = jnp.where(used, places + pick(pick(self.starts, indices) - starts[:-1], cols), 0)
+        values = jnp.where(used, pick(self.A, entries), 0).astype(dtype)
         # The zeros are spread out, because additions to one place would wait for each other.
-        rows = jnp.where(used, self.rows[entries], places % self.shape[0])
-        cols = jnp.where(used, cols, places % width)
-        return Sparse(values, rows, cols, lengths, (self.shape[0], width)), kept
+        rows = jnp.where(used, pick(self.rows, entries), lax.rem(places, jnp.int32(self.shape[0])))
+        cols = jnp.where(used, cols, lax.rem(places, jnp.int32(width)))
+        return Sparse(values, rows, cols, starts, (self.shape[0], width)), kept
 
 
 def _product(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
@@ -81,10 +90,6 @@ def _added(terms: Array, target: Array, length: int) -> Array:
     return total.at[target].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _starts(lengths: Array) -> Array:
-    return jnp.cumsum(lengths) - lengths
-
-
 def from_scipy(matrix: Input, room: int = 0) -> Sparse:
     """Zeros are added until there are `room` entries."""
     by_column = matrix.tocsc(copy=True)
@@ -93,7 +98,7 @@ def from_scipy(matrix: Input, room: int = 0) -> Sparse:
     values, rows, cols = (
         np.pad(part, padding) for part in (entries.data, entries.row, entries.col)
     )
-    return _assembled(values, rows, cols, np.diff(by_column.indptr), matrix.shape)
+    return _assembled(values, rows, cols, by_column.indptr, matrix.shape)
 
 
 def from_jax(matrix: Input) -> Sparse:
@@ -104,7 +109,7 @@ def from_jax(matrix: Input) -> Sparse:
     rows, cols = xp.asarray(rows).astype(np.int32), xp.asarray(cols).astype(np.int32)
     rows, cols = xp.where(rows < 0, rows + height, rows), xp.where(cols < 0, cols + width, cols)
     if len(values) == 0:
-        return _assembled(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(width), matrix.shape)
+        return _assembled(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(width + 1), matrix.shape)
     cols = xp.where((rows < height) & (cols < width), cols, width)
     order = xp.lexsort((rows, cols))
     rows, cols, real = rows[order], cols[order], cols[order] < width
@@ -113,9 +118,9 @@ def from_jax(matrix: Input) -> Sparse:
     values = jnp.zeros_like(values).at[xp.cumsum(first) - 1].add(values)
     kept = xp.argsort(~first, stable=True)
     rows, cols, first = rows[kept], cols[kept], first[kept]
-    lengths = xp.diff(xp.searchsorted(xp.where(first, cols, width), xp.arange(width + 1)))
+    starts = xp.searchsorted(xp.where(first, cols, width), xp.arange(width + 1))
     rows, cols = xp.where(first, rows, 0), xp.where(first, cols, 0)
-    return _assembled(values, rows, cols, lengths, matrix.shape)
+    return _assembled(values, rows, cols, starts, matrix.shape)
 
 
 def _entries(matrix: Input) -> tuple[Input, Input, Input]:
@@ -136,7 +141,7 @@ def _entries(matrix: Input) -> tuple[Input, Input, Input]:
     return matrix.data, indices[:, 0], indices[:, 1]
 
 
-def _assembled(values: Input, rows: Input, cols: Input, lengths: Input, shape: Shape) -> Sparse:
+def _assembled(values: Input, rows: Input, cols: Input, starts: Input, shape: Shape) -> Sparse:
     with jax.ensure_compile_time_eval():
-        rows, cols, lengths = (device_copy(part.astype(np.int32)) for part in (rows, cols, lengths))
-    return Sparse(values, rows, cols, lengths, tuple(map(int, shape)))
+        rows, cols, starts = (device_copy(part.astype(np.int32)) for part in (rows, cols, starts))
+    return Sparse(values, rows, cols, starts, tuple(map(int, shape)))

@@ -42,8 +42,8 @@ def _pattern(A: Operator, shape: Shape) -> Input:
             return scipy.sparse.eye_array(size_of(A.out_shape), size, k=A.start, format="csr")
         case Scaled():
             return _pattern(A.operator, shape)
-        case Sparse() if not (A.trailing or is_traced(A.rows, A.cols, A.lengths)):
-            used = int(np.sum(np.asarray(A.lengths)))
+        case Sparse() if not (A.trailing or is_traced(A.rows, A.cols, A.starts)):
+            used = int(np.asarray(A.starts)[-1])
             where = np.asarray(A.rows)[:used], np.asarray(A.cols)[:used]
             return scipy.sparse.csr_array((np.ones(used), where), A.shape)
         case FiniteDifference() if len(A.shape) == 1 and size > A.order:

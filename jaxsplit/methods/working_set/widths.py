@@ -67,7 +67,9 @@ def for_gradients(model: Model, free: Array, lockstep: bool) -> list[Tier]:
         Tier(width, dtype, free // 2 + 1) if width < rank else Tier(width, bulk, free // 8 + 1)
         for width in widths
     ]
-    if found and isinstance(A, Dense):
+    if found and not isinstance(A, Dense) and rank > _MAX_PIVOT_WIDTH:
+        found.insert(0, Tier(rank // 12, dtype, free // 2 + 1))  # few entries fit few columns
+    elif found and isinstance(A, Dense):
         if model.g.convex and rank > _MAX_PIVOT_WIDTH:  # for last rounds, and along a path
             found[:1] = Tier(rank // 6, dtype, size), found[0]._replace(width=rank // 3)
         elif model.g.levels_off and rank in widths:  # saddles take hundreds of steps
