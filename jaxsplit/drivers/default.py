@@ -20,7 +20,7 @@ from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
-from jaxsplit.methods.working_set.method import WorkingSet, is_entrywise
+from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import Stack
 from jaxsplit.operators.dense import Matrix
@@ -44,7 +44,7 @@ _ORDERING_WORK = 1e7  # in each of a solve's dense factorizations: they then cos
 
 
 def default_method(problem: Problem, start: State, unrolled: bool = False) -> Method:
-    if WorkingSet.suits(problem) and is_entrywise(problem):
+    if WorkingSet.suits_entrywise(problem):
         return WorkingSet()
     if any(isinstance(node, Denoiser) for node in nodes(problem)):  # it knows only the user's units
         return _first_order(problem, start)

@@ -1,5 +1,6 @@
 """Compile the working set's rare engines only once a solve has reached one."""
 
+from collections import deque
 from collections.abc import Callable, Hashable
 
 from jaxsplit.core.backend import is_outside_traces
@@ -10,7 +11,7 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import LeanWorkingSet
 from jaxsplit.problems.base import Problem
 
-_need_every_engine: set[Hashable] = set()  # the signatures of problems
+_need_every_engine: deque[Hashable] = deque(maxlen=programs.KEPT)  # the signatures of problems
 
 
 def lean_first(
@@ -23,5 +24,5 @@ def lean_first(
             solution, conditions = run(LeanWorkingSet())
             if not solution.state.inner_failed:
                 return solution, conditions
-            _need_every_engine.add(signature)
+            _need_every_engine.append(signature)
     return run(None)

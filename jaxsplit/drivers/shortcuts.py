@@ -18,7 +18,7 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.methods.working_set.method import WorkingSet, is_entrywise
+from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.operators.dense import Dense, contract, gram_of_columns
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Evaluated, State
@@ -49,7 +49,7 @@ class Shortcut(NamedTuple):
             return None
         if family.varies_f or not (on_matrix(f) and isinstance(f.A, Dense) and f.A.is_dense):
             return None
-        if not (WorkingSet.suits(family.problem) and is_entrywise(family.problem)):
+        if not WorkingSet.suits_entrywise(family.problem):
             return None
         height, width = f.A.A.shape
         if height * width <= _LEAST_SAVING * backend.SMALL_MATRIX:

@@ -67,6 +67,10 @@ class LinearModel(Function):
         """What a model of the loss at z falls back on, when the second derivative misleads."""
         return jnp.maximum(self.loss_curvature_bound(), self.loss_curvature(z))
 
+    def loss_coupling(self, z: Array) -> Array | None:
+        """c for each row whose Hessian is diag(`loss_curvature`) − ccᵀ; None if it is diagonal."""
+        return None
+
     def centred(self, x: Array) -> Array:
         """x without its part along any direction that the loss cannot see."""
         return x

@@ -60,7 +60,6 @@ def test_a_sparse_logistic_lasso_whose_lanes_finish_apart():
         assert kkt(logistic_gradient(A.toarray(), y, x), js.L1(weight), x) < 2e-7 * weight
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_tasks_in_lanes(dtype):
     A = gaussian(140, 310)[0].astype(dtype)

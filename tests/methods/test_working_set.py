@@ -298,3 +298,9 @@ def test_a_path_that_guesses_on_a_small_problem(shape):
             assert_allclose(
                 objective, np.sum((A @ x - b) ** 2) / 2 + weight * np.abs(x).sum(), 1e-9
             )
+
+
+def test_a_summary_of_data_in_mixed_precision():
+    A, b = gaussian(200, 300)
+    A = A.astype(np.float32)
+    assert_allclose(js.LeastSquares(A, b).summary().gradient_at_zero, -b @ A, atol=1e-6)

@@ -68,12 +68,11 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Array | int) -> 
         return select(bend <= c.stiffness * length, taken, retry)
 
     scale = jnp.max(jnp.abs(model.gradient) * per_length)
-    deepest = max(8 * epsilon(model.A.A), tuning.DEEPEST_CUT)
 
     def unfinished(c: _Carry) -> Array:
         wanted = jnp.maximum(tuning.SHARE_OF_TOL / 2 * tol, 8 * epsilon(tol)) * scale
         wanted = jnp.where(c.steps < tuning.FISTA_PER_CG_STEP * spare_steps, wanted, jnp.inf)
-        aim = jnp.clip(wanted, deepest * c.first, tuning.ENOUGH * c.first)
+        aim = jnp.clip(wanted, model.deepest_cut * c.first, tuning.ENOUGH * c.first)
         return ((c.residual > aim) | (c.first == jnp.inf)) & (c.steps < budget)
 
     one, here = jnp.ones_like(tol), (jnp.zeros_like(model.x), jnp.zeros_like(model.x))

@@ -73,9 +73,8 @@ def solve(model: Model, budget: Array, tol: Array, spare_steps: Array | int) -> 
     )
     unit = divide(1, size, 1)
     rounding = epsilon(model.x) * largest * unit
-    deepest = max(8 * epsilon(model.A.A), tuning.DEEPEST_CUT)
     wanted = tuning.SHARE_OF_TOL * tol * balanced * unit * per_length
-    within_tol = jnp.fmin(jnp.maximum(wanted, deepest), tuning.ENOUGH)
+    within_tol = jnp.fmin(jnp.maximum(wanted, model.deepest_cut), tuning.ENOUGH)
 
     def advance(c: _Carry) -> _Carry:
         wall = model.wall(c.x, c.way)

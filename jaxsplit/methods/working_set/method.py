@@ -13,14 +13,13 @@ from jaxsplit.core.pytree import nodes
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import first_column
-from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.losses import KL
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.leaps import leap
-from jaxsplit.methods.working_set.model import Model
+from jaxsplit.methods.working_set.model import Model, is_entrywise
 from jaxsplit.methods.working_set.widths import always_pivots
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.problems import derivative
@@ -63,10 +62,17 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         assert isinstance(A, Matrix)
         if problem.is_complex or any(isinstance(node, KL) for node in nodes(g)):
             return False
-        if is_entrywise(problem):
+        if is_entrywise(A, g):
             return True
         keeps_rows = isinstance(g, Separable) and g.convex or traits.has_blocks(g, len(A.in_shape))
         return keeps_rows and len(A.in_shape) <= 2 and not A.distributed
+
+    @staticmethod
+    def suits_entrywise(problem: Problem) -> bool:
+        """Whether it suits, and needs no blocks."""
+        if not (isinstance(problem, Composite) and WorkingSet.suits(problem)):
+            return False
+        return is_entrywise(_parts(problem)[1], problem.g)
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not self.suits(problem):
@@ -119,18 +125,10 @@ class LeanWorkingSet(WorkingSet):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if not (WorkingSet.suits(problem) and is_entrywise(problem)):
+        if not (isinstance(problem, Composite) and WorkingSet.suits_entrywise(problem)):
             return False
-        assert isinstance(problem, Composite)
         A = _parts(problem)[1]
         return not (always_pivots(A) or A.distributed)
-
-
-def is_entrywise(problem: Problem) -> bool:
-    """Of a problem that suits: whether each column has one unknown, with a penalty of its own."""
-    assert isinstance(problem, Composite)
-    _, A, g = _parts(problem)
-    return len(A.in_shape) == 1 and isinstance(g, Separable)
 
 
 def _first_level(A: Matrix, g: Function, x: Array, gradient: Array) -> Array:
@@ -150,8 +148,8 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> Model:
     if z is not None:
         damping = jnp.maximum(state.memory.damping, epsilon(x))
         weights += damping * (f.safe_curvature(z) - weights)
-        if isinstance(f, Multinomial):
-            coupling = jnp.sqrt(1 - damping) * f.loss_coupling(z)
+        if (coupling := f.loss_coupling(z)) is not None:
+            coupling *= jnp.sqrt(1 - damping)
     typical = jnp.mean(weights if coupling is None else weights - coupling**2)
     penalty = g if isinstance(g, Separable) else traits.blocks(g, x)
     gradient, diagonal = f.centred(state.gradient), typical * state.setup

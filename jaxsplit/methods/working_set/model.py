@@ -7,10 +7,16 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.numerics import short_sum
+from jaxsplit.core.numerics import epsilon, short_sum
 from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
+from jaxsplit.methods.working_set import tuning
 from jaxsplit.operators.dense import Matrix, pick
+
+
+def is_entrywise(A: Matrix, g: PyTree) -> bool:
+    """Whether each column of A has one unknown, with a penalty of its own."""
+    return len(A.in_shape) == 1 and isinstance(g, Separable)
 
 
 class Model(NamedTuple):
@@ -30,9 +36,9 @@ class Model(NamedTuple):
     coupling: Array | None = None  # c for each row, if its curvature is diag(weights) − ccᵀ
 
     @property
-    def is_entrywise(self) -> bool:
-        """Whether each column of A has one unknown, with a penalty of its own."""
-        return self.x.ndim == 1 and isinstance(self.g, Separable)
+    def deepest_cut(self) -> float:
+        """The least share of its first residual that a round can reach."""
+        return max(8 * epsilon(self.A.A), tuning.DEEPEST_CUT)
 
     def restricted(self, indices: Array, dtype: DTypeLike) -> "Model":
         A, kept = self.A.columns(indices, dtype)

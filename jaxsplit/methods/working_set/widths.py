@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxsplit.core import backend
 from jaxsplit.functions.blocks import Blocks
-from jaxsplit.methods.working_set.model import Model
+from jaxsplit.methods.working_set.model import Model, is_entrywise
 from jaxsplit.operators.dense import Dense, Matrix, worth_gathering
 
 _ALWAYS_PIVOT_RANK = 128  # up to here a pivot costs no more than a first-order step
@@ -42,7 +42,7 @@ def _widest_pivot(A: Matrix) -> int:
 
 def for_pivoting(model: Model, free: Array, lockstep: bool) -> list[Tier]:
     """From narrow to wide, given the number of free entries."""
-    if not model.is_entrywise:
+    if not is_entrywise(model.A, model.g):
         return []
     A, dtype, widest = model.A, model.x.dtype, _widest_pivot(model.A)
     found = [Tier(widest, dtype, _PIVOT_NEWCOMERS)] if widest else []
@@ -57,7 +57,7 @@ def for_gradients(model: Model, free: Array, lockstep: bool) -> list[Tier]:
     """From narrow to wide. A narrow tier is left when the support could soon grow by half."""
     A, size, dtype = model.A, len(model.x), model.x.dtype
     bulk, rank = backend.bulk_dtype(dtype, A.A.size), A.rank_bound
-    if not model.is_entrywise:
+    if not is_entrywise(model.A, model.g):
         return [*([] if lockstep else _for_blocks(model, free)), Tier(size, bulk, 0)]
     if always_pivots(A) and _widest_pivot(A) == size:
         return []
