@@ -267,3 +267,14 @@ def test_warm_start_and_advice():
 def test_mistakes_are_named(model, target, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, target)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_bad_entry_raises_even_in_a_row_without_weight(bad, form):
+    X, y = np.random.default_rng(0).standard_normal((12, 3)), np.arange(12.0)
+    X[4, 1], weights = bad, np.arange(12) != 4
+    for options in ({}, {"fit_intercept": False}, {"loss": js.Pinball(0.5)}):
+        for model in (SparseRegressor(**options), SparseRegressorCV(**options)):
+            with pytest.raises(ValueError, match="Input X contains"):
+                model.fit(form(X), y, sample_weight=weights)

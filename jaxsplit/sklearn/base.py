@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils import Tags
+from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Shape, check_count
@@ -28,6 +28,7 @@ from jaxsplit.sklearn.fitting import Task
 from jaxsplit.sklearn.losses import Loss, OfLabels
 
 INPUT = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
+FIT_INPUT = INPUT | {"ensure_all_finite": False}  # `Design` checks that in passing
 
 
 class Sample(NamedTuple):
@@ -141,6 +142,7 @@ class SparseModel(BaseEstimator):
 def _without_repeats(sample: Sample) -> Sample:
     """A piecewise linear loss may have many minimisers: equivalent samples get the same one."""
     X, y, targets, shares = sample
+    assert_all_finite(X, input_name="X")
     keys = np.c_[targets, X @ np.cos(np.arange(1.0, X.shape[1] + 1))]
     _, rows, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     if abs(X - X[rows[kinds.ravel()]]).max():  # two different rows shared a key

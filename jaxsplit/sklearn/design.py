@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 import scipy.sparse
+from sklearn.utils import assert_all_finite
 
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Input
@@ -22,18 +23,22 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, X: Input, shares: np.ndarray, fit_intercept: bool, widen: bool) -> Self:
-        """Empty rows, and columns if `widen`, let similar fits share a compilation."""
+        """Empty rows, and columns if `widen`, let similar fits share a compilation.
+
+        Raises unless X is finite.
+        """
         samples, features = X.shape
         height = _rounded_up(samples, 64)
         grain = min(32, max(_CHEAP_PADDING // height, 1))
         width = _rounded_up(features + 1, grain) if widen else features + 1
         means, ones = np.zeros(features, X.dtype), np.full((samples, 1), fit_intercept, X.dtype)
         if scipy.sparse.issparse(X):
+            assert_all_finite(X, input_name="X")
             X, means = _centred_where_filled(X, shares) if fit_intercept else (X, means)
             entries = scipy.sparse.hstack([X, ones], format="csc")
             entries.resize((height, width))
             return cls(from_scipy(entries, room=_rounded_up(entries.nnz, 32 * 64)), means)
-        means = _means(X, shares) if fit_intercept else means
+        means = _means(X, shares) * fit_intercept
         padded = backend.adoptable_zeros((height, width), X.dtype)
         inside = padded[:samples, :features]
         step = _TRANSPOSED_AT_ONCE if np.isfortran(X) else features
@@ -71,6 +76,8 @@ def _means(X: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Taking them off makes the intercept's column orthogonal to the others."""
     # Not by BLAS, whose threads would go on spinning beside the solve.
     means, typical = np.einsum("i,ij->j", shares.astype(X.dtype), X), X[np.argmax(shares)]
+    if not np.isfinite(means).all():  # which spares finite data a pass
+        assert_all_finite(X, input_name="X")
     # A constant column must become exactly zero, or its rounding would be fitted.
     near = np.abs(means - typical) <= np.finfo(X.dtype).eps ** 0.5 * np.abs(means)
     means[near] = typical[near] + shares @ (X[:, near] - typical[near])

@@ -15,7 +15,7 @@ from jaxsplit.core.inputs import Input
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.sklearn import losses
-from jaxsplit.sklearn.base import INPUT, CrossValidated, Sample, SparseModel, shares_of
+from jaxsplit.sklearn.base import FIT_INPUT, CrossValidated, Sample, SparseModel, shares_of
 from jaxsplit.sklearn.losses import OfLabels
 
 
@@ -37,7 +37,7 @@ class _Regressor(RegressorMixin, SparseModel):
 
     def fit(self, X: Input, y: Input, sample_weight: Input = None) -> Self:
         loss = losses.for_regression(self.loss)
-        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **INPUT)
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **FIT_INPUT)
         if self._is_poisson and y.shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         targets, shares = y.reshape(len(y), -1).astype(float), shares_of(sample_weight, len(y))
@@ -131,7 +131,7 @@ class _Classifier(ClassifierMixin, SparseModel):
     class_weight: Input = None
 
     def fit(self, X: Input, y: Input, sample_weight: Input = None) -> Self:
-        X, y = validate_data(self, X, y, **INPUT)
+        X, y = validate_data(self, X, y, **FIT_INPUT)
         check_classification_targets(y)
         shares, (self.classes_, labels) = (
             shares_of(sample_weight, len(y)),

@@ -38,12 +38,16 @@ def alpha_penalty(penalty: Input, features: int, shape: Shape) -> Function:
         extended = jax.tree.map(lambda leaf: _extended(leaf, like.shape, shape[0]), base)
         return AlphaPenalty(extended, 1.0, applies, is_sum=isinstance(penalty, Model))
     try:
-        jax.eval_shape(base, like)
+        jax.eval_shape(_value, base, like)  # traced once for each shape
     except ValueError as error:
         raise ValueError(
             f"penalty does not fit coefficients of shape {like.shape}: {error}"
         ) from None
     return _AlphaCoupled(base, 1.0, features)
+
+
+def _value(g: Function, x: Array) -> Array:
+    return g(x)
 
 
 def is_entrywise(penalty: Input) -> bool:
