@@ -179,6 +179,7 @@ def row(name, ours, theirs, data, loss, penalty):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)  # or the plain copy of X would be in float32
     cases = regressions() | {"multinomial LogisticRegression": multinomial()} | searches()
     header = ["against", "X", "jaxsplit", "it", "speed-up", "first fit"]
     header += ["beyond our programs", "beyond our solve"]

@@ -14,7 +14,6 @@ from jaxsplit.operators.build import as_operator
 from jaxsplit.operators.sparse import from_scipy
 
 _CHEAP_PADDING = 1 << 20  # entries: on a tall X, empty columns would cost more than compiling
-_TRANSPOSED_AT_ONCE = 128  # columns, whose cache lines then serve several rows
 
 
 class Design(NamedTuple):
@@ -40,10 +39,10 @@ class Design(NamedTuple):
             return cls(from_scipy(entries, room=_rounded_up(entries.nnz, 32 * 64)), means)
         means = _means(X, shares) * fit_intercept
         padded = backend.adoptable_zeros((height, width), X.dtype)
-        inside = padded[:samples, :features]
-        step = _TRANSPOSED_AT_ONCE if np.isfortran(X) else features
-        for columns in (slice(first, first + step) for first in range(0, features, step)):
-            np.subtract(X[:, columns], means[columns], out=inside[:, columns])
+        if np.isfortran(X):
+            backend.copy_in_tiles(X, padded[:samples, :features], less=means)
+        else:
+            np.subtract(X, means, out=padded[:samples, :features])
         padded[:samples, features : features + 1] = ones
         return cls(as_operator(jax.device_put(padded), "X"), means)
 

@@ -167,3 +167,11 @@ HOPELESS = {
 def test_hopeless_problems_say_what_to_try(problem, method):
     with pytest.warns(js.ConvergenceWarning, match="unbounded|bounded"):
         assert not js.solve(problem, method).converged
+
+
+@pytest.mark.parametrize("shape", [(300, 530), (40_000, 3), (2, 33_000)])
+def test_a_matrix_in_column_order_is_copied_whole(shape):
+    A = np.asfortranarray(np.random.default_rng(0).standard_normal(shape))
+    operator, expected = js.as_operator(A), A.copy()
+    A[...] = 0
+    np.testing.assert_array_equal(operator.A, expected)
