@@ -111,7 +111,7 @@ def options_for_many_small_kernels() -> dict[str, bool]:
     """Compiler options that nearly halve the first call of a program made of such kernels.
 
     Only jax 0.10 has them, only on the CPU, and only for a program that is not part of another.
-    Passes over images, and the scatters of a sparse matrix, run slower with them.
+    Passes over images, a sparse matrix's scatters and the working set's pivots run slower.
     """
     is_offered = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
     return {"xla_cpu_use_fusion_emitters": False} if is_offered and is_outside_traces() else {}

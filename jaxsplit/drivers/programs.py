@@ -9,9 +9,7 @@ import jax
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.modes import own_modes
-from jaxsplit.core.pytree import nodes
 from jaxsplit.drivers.placement import with_automatic_axes
-from jaxsplit.operators.sparse import Sparse
 
 T = TypeVar("T")
 _Items: TypeAlias = tuple[tuple[str, Hashable], ...]
@@ -22,7 +20,6 @@ KEPT = 32
 
 def call(fn: Callable[..., T], *args: PyTree, small_kernels: bool = False, **modes: Hashable) -> T:
     """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs."""
-    small_kernels = small_kernels and not any(isinstance(node, Sparse) for node in nodes(args))
     options = backend.options_for_many_small_kernels() if small_kernels else {}
     program = _program(fn, tuple(modes.items()), tuple(options.items()), signature(args))
     return with_automatic_axes(program, *args)

@@ -24,7 +24,7 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.shared.relay import Relay
 from jaxsplit.methods.shared.rewritten import Rewritten
-from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.methods.working_set.method import WorkingSet, has_small_kernels
 from jaxsplit.problems import splitting
 from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.starting import dtype_of
@@ -71,9 +71,8 @@ def checked(problem: Input, method: Input, start: Input, tol: Input) -> Request:
     in_rounds = isinstance(method, WorkingSet) or method is None and WorkingSet.suits(problem)
     if isinstance(method, InteriorPoint) or method is None and not in_rounds:
         problem = ordered(problem)
-    return Request(
-        problem, start, _as_tol(tol), model, layout, in_rounds and not is_spread(problem)
-    )
+    small_kernels = in_rounds and has_small_kernels(problem) and not is_spread(problem)
+    return Request(problem, start, _as_tol(tol), model, layout, small_kernels)
 
 
 def as_problem(model: Function, method: Method | None) -> Problem:

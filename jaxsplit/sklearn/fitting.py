@@ -18,6 +18,7 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Box, Separable, Zero
 from jaxsplit.operators.base import Operator
+from jaxsplit.operators.dense import Dense
 from jaxsplit.problems.composite import Composite
 from jaxsplit.sklearn.losses import Loss
 
@@ -61,7 +62,8 @@ class Task(NamedTuple):
         )
 
     def _call(self, program: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        return programs.call(program, self.loss, self.A, self.targets, *args, small_kernels=True)
+        data = self.loss, self.A, self.targets
+        return programs.call(program, *data, *args, small_kernels=isinstance(self.A, Dense))
 
 
 def _fit(

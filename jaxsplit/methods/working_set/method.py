@@ -21,7 +21,7 @@ from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.leaps import leap
 from jaxsplit.methods.working_set.model import Model, is_entrywise
 from jaxsplit.methods.working_set.widths import always_pivots
-from jaxsplit.operators.dense import Matrix
+from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.problems import derivative
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
@@ -125,10 +125,20 @@ class LeanWorkingSet(WorkingSet):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if not (isinstance(problem, Composite) and WorkingSet.suits_entrywise(problem)):
+        A = _matrix(problem)
+        if A is None or always_pivots(A) or A.distributed:
             return False
-        A = _parts(problem)[1]
-        return not (always_pivots(A) or A.distributed)
+        return WorkingSet.suits_entrywise(problem)
+
+
+def has_small_kernels(problem: Problem) -> bool:
+    """Whether its rounds are free of sparse scatters and of pivots' passes over an inverse."""
+    A = _matrix(problem)
+    return isinstance(A, Dense) and not always_pivots(A)
+
+
+def _matrix(problem: Problem) -> Matrix | None:
+    return _parts(problem)[1] if isinstance(problem, Composite) and on_matrix(problem.f) else None
 
 
 def _first_level(A: Matrix, g: Function, x: Array, gradient: Array) -> Array:
