@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Generic, Self, TypeAlias, TypeVar, dataclass_transform
 
@@ -180,7 +181,8 @@ def map_nodes(change: Callable[[Node], Node], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
-def _children(cls: type[Node]) -> tuple[str, ...]:
+@functools.cache
+def _children(cls: type) -> tuple[str, ...]:
     return tuple(f.name for f in fields(cls) if not {"static", "require"} & f.metadata.keys())
 
 
