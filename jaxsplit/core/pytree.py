@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Generic, Self, TypeAlias, TypeVar, dataclass_transform
 
@@ -181,9 +180,14 @@ def map_nodes(change: Callable[[Node], Node], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
-@functools.cache
-def _children(cls: type) -> tuple[str, ...]:
-    return tuple(f.name for f in fields(cls) if not {"static", "require"} & f.metadata.keys())
+_CHILDREN: dict[type, tuple[str, ...]] = {}
+
+
+def _children(cls: type[Node]) -> tuple[str, ...]:
+    if cls not in _CHILDREN:  # every call of a driver asks many times
+        skipped = {"static", "require"}
+        _CHILDREN[cls] = tuple(f.name for f in fields(cls) if not skipped & f.metadata.keys())
+    return _CHILDREN[cls]
 
 
 def _numbers(tree: PyTree) -> Iterator[tuple[str, jax.Array, Mapping[str, Input]]]:
