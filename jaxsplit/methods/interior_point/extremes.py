@@ -15,6 +15,7 @@ from jaxsplit.core import robust
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.speculation import assume, rarely
+from jaxsplit.functions import traits
 from jaxsplit.functions.traits import Piece
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import join_flat
@@ -94,6 +95,8 @@ class Extremes(NamedTuple):
 
         # A bounded multiplier cannot hold back an entry that f pulls far away.
         is_spike = (moves > _FAR * robust.before_gap(moves, length, _FAR)) & ~is_opposed
+        # Where a fit's curvature changes, its first move says little of where an entry ends.
+        is_spike &= form.is_quadratic or all(traits.has_diagonal_hessian(h) for h, _ in form.smooth)
         is_torn = is_interval & (jnp.abs(newton.K(is_spike * moves)) > _FAR * length)
         return cls(
             is_remote=is_far & ~is_needed | is_torn,

@@ -76,7 +76,7 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     """
     newton, barrier = pieces.newton, old.barrier
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
-    rho, delta = _proximal_weights(newton, controls)
+    rho, delta = _proximal_weights(controls)
     held = controls.at_bound & polishing
     u = pieces.held(jnp.where(starting, 0, old.u), held)
     give = jnp.where(
@@ -116,14 +116,12 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     return Step(new, dx, du, length, lag, at_bound, pieces.extremes.extent(x))
 
 
-def _proximal_weights(newton: Newton, controls: Controls) -> tuple[Array, Array]:
+def _proximal_weights(controls: Controls) -> tuple[Array, Array]:
     """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ."""
     floor = 1e-5 if is_single(controls.balance) else 1e-9
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
-    scale, (least, most) = controls.balance, newton.curvature
-    if not newton.form.is_quadratic:  # f may flatten by many digits, and ρ must stay below it
-        scale = jnp.where(least > 0, jnp.minimum(scale, most), scale)
-    return _PRIMAL_SHARE * level * scale, level * jnp.sqrt(controls.caution) / controls.balance
+    balance = controls.balance
+    return _PRIMAL_SHARE * level * balance, level * jnp.sqrt(controls.caution) / balance
 
 
 def _directions(
