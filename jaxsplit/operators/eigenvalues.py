@@ -21,13 +21,13 @@ _EXACT_UP_TO = 1024
 
 
 def probe(like: Array) -> Array:
-    """A fixed unit vector with no structure, the same in float32 and float64."""
-    on_host = _scrambled(np.arange(1, like.size + 1, dtype=np.uint32)) / 2**23 - 1
-    length = float(np.linalg.norm(on_host))
+    """A fixed vector of length about 1 with no structure, the same in float32 and float64."""
     if like.size <= SMALL_MATRIX:  # a constant needs no kernel
-        vector = jnp.asarray(on_host / length, like.dtype)
+        on_host = _scrambled(np.arange(1, like.size + 1, dtype=np.uint32)) / 2**23 - 1
+        vector = jnp.asarray(on_host / np.linalg.norm(on_host), like.dtype)
     else:
         integers = _scrambled(jnp.arange(1, like.size + 1, dtype=jnp.uint32))
+        length = (like.size / 3) ** 0.5  # of so many uniform entries, to within 1%
         vector = ((integers.astype(like.real.dtype) / 2**23 - 1) / length).astype(like.dtype)
     return jnp.zeros_like(like) + vector.reshape(like.shape)
 
