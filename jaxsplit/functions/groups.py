@@ -25,6 +25,10 @@ def _as_labels(value: Input, name: str) -> Array:
     return labels  # type: ignore[return-value]
 
 
+def _inverse_lengths(squares: Array) -> Array:
+    return lax.rsqrt(jnp.where(squares > 0, squares, 1))
+
+
 class Grouped(Function):
     """Σ weight·‖x in a group‖₂. A subclass says what the groups are."""
 
@@ -47,12 +51,12 @@ class Grouped(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         v = as_array(v, "v")
         squares, threshold = self._squares(v), step * self.weight
-        shrunk = 1 - threshold * lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        shrunk = 1 - threshold * _inverse_lengths(squares)
         return self._spread(jnp.where((squares < threshold**2) | (shrunk < 0), 0, shrunk), v) * v
 
     def slope_at_prox(self, v: Array, step: Numeric) -> Array:
         squares = self._squares(v)
-        on_edge = self.weight * lax.rsqrt(jnp.where(squares > 0, squares, 1))
+        on_edge = self.weight * _inverse_lengths(squares)
         return (
             self._spread(jnp.where(squares < (step * self.weight) ** 2, 1 / step, on_edge), v) * v
         )
