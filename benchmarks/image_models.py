@@ -16,7 +16,7 @@ import scipy.special
 import skimage.data
 
 import jaxsplit as js
-from benchmarks.timing import duration, loosest, once, publish, race, times
+from benchmarks.timing import duration, loosest, publish, race, timed, times
 
 SIDE, ACCURACY, MOST_STEPS = 256, 1e-4, 600
 TOLERANCES = [10 ** (-k / 4) for k in range(4, 21)]
@@ -181,10 +181,9 @@ def row(name, case):
         x = np.asarray(x).reshape(SIDE, SIDE) * np.float64(1)
         return case.misfit(x) + case.weight * np.linalg.norm(gradient(np, x), axis=0).sum()
 
-    found = []
-    first = once(lambda: found.append(js.solve(case.model)))
-    assert found[0].converged
-    target, (run, start) = (1 + ACCURACY) * objective(found[0].x), chambolle_pock(case)
+    best, first = timed(lambda: js.solve(case.model))
+    assert best.converged
+    target, (run, start) = (1 + ACCURACY) * objective(best.x), chambolle_pock(case)
 
     def steps_at(balance, most):
         state = start

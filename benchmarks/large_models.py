@@ -15,7 +15,7 @@ import scipy.sparse
 from threadpoolctl import ThreadpoolController
 
 import jaxsplit as js
-from benchmarks.timing import duration, loosest, once, publish, race, times
+from benchmarks.timing import duration, loosest, publish, race, timed, times
 
 ACCURACY = 1e-4
 THREADS = ThreadpoolController()  # of the libraries that are loaded, SciPy's LAPACK among them
@@ -156,9 +156,7 @@ MODELS = {
 
 def row(name):
     model, objective, label, peer = MODELS[name]()
-    found = []
-    first = once(lambda: found.append(js.solve(model)))
-    (sol,) = found
+    sol, first = timed(lambda: js.solve(model))
     best = objective(np.asarray(sol.x))
     assert sol.converged and best <= objective(peer(1e-6)) + ACCURACY * abs(best)
 

@@ -15,10 +15,13 @@ import numpy as np
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def once(run):
+def timed(run):
     start = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - start
+    return jax.block_until_ready(run()), time.perf_counter() - start
+
+
+def once(run):
+    return timed(run)[1]
 
 
 def race(runs, repeats=9, budget=10.0):

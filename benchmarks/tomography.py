@@ -9,7 +9,7 @@ import scipy.ndimage
 import skimage.transform
 
 import jaxsplit as js
-from benchmarks.timing import duration, once, publish
+from benchmarks.timing import duration, publish, timed
 
 AXIS = 296.2  # the detector behind the axis of rotation
 WEIGHT = 0.3  # of the total variation
@@ -60,9 +60,8 @@ def error(scan, image):
 if __name__ == "__main__":
     if "JAXSPLIT_DATA" not in os.environ:
         raise SystemExit(print("tomography skipped: set JAXSPLIT_DATA"))
-    scan, found = load(Path(os.environ["JAXSPLIT_DATA"])), []
-    seconds = once(lambda: found.append(reconstruct(scan)))
-    (sol,) = found
+    scan = load(Path(os.environ["JAXSPLIT_DATA"]))
+    sol, seconds = timed(lambda: reconstruct(scan))
     rows = [
         [f"total variation, {sol.steps} steps in {duration(seconds)}", f"{error(scan, sol.x):.2%}"],
         ["filtered back-projection", f"{error(scan, back_projection(scan)):.2%}"],
