@@ -18,7 +18,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
-from jaxsplit.methods.working_set.method import WorkingSet, has_small_kernels
+from jaxsplit.methods.working_set.method import WorkingSet, working_set_options
 from jaxsplit.operators.imaging import FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.optimality import newton
@@ -88,8 +88,8 @@ class Plan(Node):
         """Those that shorten the first call, and leave later ones as fast."""
         problem = self.problem
         if isinstance(self.method, WorkingSet):
-            suits = WorkingSet.suits(problem) and has_small_kernels(problem)
-            return backend.with_older_emitters() * (suits and not is_spread(problem))
+            suits = WorkingSet.suits(problem) and not is_spread(problem)
+            return working_set_options(vars(problem.f)["A"], self.g) if suits else ()
         return (backend.without_tree_reductions() + backend.with_older_emitters()) * self.is_small
 
     @property

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsplit.core import backend
 from jaxsplit.core.inputs import Input, PyTree, Shape
 from jaxsplit.drivers import programs
 from jaxsplit.drivers.max_weight import FromZero, least_weight, prox_step, zero_where
@@ -20,8 +19,8 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.sums import terms_of
+from jaxsplit.methods.working_set.method import working_set_options
 from jaxsplit.operators.base import Operator
-from jaxsplit.operators.dense import Dense
 from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.composite import Composite
 from jaxsplit.sklearn.losses import Loss
@@ -75,7 +74,7 @@ class Task(NamedTuple):
         self, program: Callable[..., PyTree], *args: PyTree, may_repeat: bool = False
     ) -> PyTree:
         data = self.loss, self.A, self.targets
-        options = backend.with_older_emitters() if isinstance(self.A, Dense) else ()
+        options = working_set_options(self.A, self.g)
         return programs.call(program, *data, *args, may_repeat=may_repeat, options=options)
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, TypeAlias, TypeGuard
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import implicit
+from jaxsplit.core import backend, implicit
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, real_scalar
@@ -22,6 +22,7 @@ from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.model import QuadraticModel, is_entrywise
 from jaxsplit.methods.working_set.thresholding import hard_thresholded
 from jaxsplit.methods.working_set.widths import always_pivots
+from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.optimality import derivative
 from jaxsplit.problems.base import Problem
@@ -115,10 +116,10 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         return {"nonzeros": jnp.sum(state.x != 0, dtype=jnp.int32)}
 
 
-def has_small_kernels(problem: Composite) -> bool:
-    """Whether its rounds are free of sparse scatters and of pivots' passes over an inverse."""
-    _, A, g = _parts(problem)
-    return isinstance(A, Dense) and not (is_entrywise(A, g) and always_pivots(A))
+def working_set_options(A: Operator, g: Function) -> backend.Options:
+    """Quick compilation, unless rounds have sparse scatters or pivots' passes over an inverse."""
+    has_small_kernels = isinstance(A, Dense) and not (is_entrywise(A, g) and always_pivots(A))
+    return backend.with_older_emitters() * has_small_kernels
 
 
 def _first_level(A: Matrix, g: Function, x: Array, gradient: Array) -> Array:
