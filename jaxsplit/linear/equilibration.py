@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import control
-from jaxsplit.core.numerics import divide, positive_or, sqrt
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.numerics import divide, max_abs, positive_or, sqrt
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator
 
 _PASSES = 10  # each removes at least half of the logarithm of a stray row's or column's scale
+_SETTLED = 0.05  # the change in a pass that ends them early: units are rounded to powers of 2
 
 
 class Part(NamedTuple):
@@ -34,13 +36,14 @@ def column_units(parts: Sequence[Part], passes: int = _PASSES) -> list[Array]:
 
     Curvature gives a column its first unit and caps it, so no curved column is steeper than 1.
     """
+    parts = [Part(*lax.stop_gradient(part[:3]), part.pooled) for part in parts]
     ones = [jnp.ones_like(part.curvature) for part in parts]
     row_counts = _total(part.pattern(one) for part, one in zip(parts, ones, strict=True))
     counts = [part.pattern.adjoint(jnp.ones_like(row_counts)) for part in parts]
     roots = [sqrt(part.curvature) for part in parts]
     typical = geometric_mean(jnp.concatenate([root.ravel() for root in roots]))
 
-    def balance(_: Array, units: list[Array]) -> list[Array]:
+    def balanced(units: list[Array]) -> list[Array]:
         sums = _total(part.magnitudes(unit) for part, unit in zip(parts, units, strict=True))
         per_row = divide(row_counts, sums)
         means = [
@@ -52,8 +55,17 @@ def column_units(parts: Sequence[Part], passes: int = _PASSES) -> list[Array]:
             for part, unit, mean, root in each
         ]
 
+    def advance(carry: PyTree) -> PyTree:
+        old, count, _ = carry
+        new = balanced(old)
+        changes = [(a - b) / jnp.minimum(a, b) for a, b in zip(new, old, strict=True)]
+        return new, count + 1, (max_abs(changes) > _SETTLED) & (count + 1 < passes)
+
     first = [p.pooled(1 / positive_or(root, typical)) for p, root in zip(parts, roots, strict=True)]
-    return control.times(passes, balance, first) if passes else first
+    if passes < 2:
+        return balanced(first) if passes else first
+    start = first, jnp.int32(0), jnp.asarray(True)
+    return control.repeat(advance, start, while_=lambda carry: carry[2])[0]
 
 
 def row_lengths(parts: Sequence[Part], units: Sequence[Array]) -> Array:
