@@ -178,7 +178,8 @@ def _iterate(
     def until_next_check(carry: _Carry) -> _Carry:
         if stop is not None or check_every == 1:
             return control.cond(in_any_lane(carry.is_checked), lambda: step(carry), lambda: carry)
-        until = jnp.minimum(carry.steps + check_every * _stretch(carry, tol), max_steps)
+        stretch = _stretch(carry, tol, plan.method.first_stretch if start is None else 1)
+        until = jnp.minimum(carry.steps + check_every * stretch, max_steps)
         until = jnp.where(carry.is_checked, until, 0)
         if any(stage.method.reads_point for stage in plan.stages):
             return repeat(step, carry, while_=lambda c: (c.steps < until) & ~c.state.inner_failed)
@@ -222,12 +223,12 @@ def _is_large(state: State) -> bool:
     return state.dual.size >= backend.SMALL_MATRIX
 
 
-def _stretch(carry: _Carry, tol: Numeric) -> Array | int:
+def _stretch(carry: _Carry, tol: Numeric, first: int) -> Array | int:
     """A large run that is digits away from tol skips some checks."""
     if not _is_large(carry.state):
         return 1
     digits = jnp.minimum(jnp.log10(carry.verdict.residual / tol) + 1, 1 + carry.steps / 10)
-    return jnp.clip(digits, 1, 8).astype(jnp.int32)
+    return jnp.where(carry.steps == 0, first, jnp.clip(digits, 1, 8).astype(jnp.int32))
 
 
 def _blank(run: Run, state: State, recording: Recording) -> dict[str, Array]:

@@ -174,6 +174,9 @@ class SquaredDistance(Separable):
     def prox(self, v: Input, step: Numeric) -> Array:
         return (jnp.asarray(v) + step * self.weight * self.center) / (1 + step * self.weight)
 
+    def slope_at_prox(self, v: Array, step: Numeric) -> Array:
+        return self.weight / (1 + step * self.weight) * (v - self.center)
+
     def quadratic(self) -> QuadraticForm:
         weight = self.weight
         if jnp.ndim(weight):

@@ -1,5 +1,6 @@
 """Operators on grids, each diagonal or nearly so in a Fourier or cosine basis."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -246,7 +247,8 @@ class CoilFourier(OnGrid):
     def _backward(self, y: Array) -> Array:
         sampled = jnp.where(self.mask != 0, y, 0)
         images = jnp.fft.ifftn(sampled, axes=range(1, self.maps.ndim), norm="ortho")
-        return jnp.sum(self.maps.conj() * images, axis=0)
+        # Written out: XLA does not vectorise a reduction that it fuses with the next sum.
+        return functools.reduce(jnp.add, self.maps.conj() * images)
 
     def gram_diagonal(self) -> Array:
         return jnp.mean(self.mask) * jnp.sum(squared_abs(self.maps), axis=0)

@@ -4,7 +4,6 @@ After Applegate et al. (2021), but far more often. The balance then swings by tw
 and each swing damps errors that a fixed one would leave.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jax import Array, lax
 
 from jaxsplit.core import control
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, soft, squared_norm
-from jaxsplit.operators.base import Operator
 
 _GROWTH = 0.06  # of the steps so far, as the interval: at 0.3 the last digits take 4 times as long
 _NOTCHES = 4  # in an octave. A factor that moves in notches has no derivative.
@@ -31,42 +29,43 @@ class Iterate(NamedTuple):
 class Balance(NamedTuple):
     notches: Array
     anchor: Iterate  # at the last update
+    slope: Array  # Kᴴu then
     last: Array  # the count of steps then
 
     @classmethod
     def at(cls, start: Iterate) -> Self:
-        return cls(jnp.zeros_like(start.x.real, shape=len(start.duals)), start, jnp.int32(0))
+        notches = jnp.zeros_like(start.x.real, shape=len(start.duals))
+        return cls(notches, start, jnp.zeros_like(start.x), jnp.int32(0))
 
     @property
     def factors(self) -> Array:
         """Of each block's first σ."""
         return 2 ** (self.notches / _NOTCHES)
 
-    def after(
-        self, count: Array, least: int, now: Iterate, ratios: Array, Ks: Sequence[Operator]
-    ) -> Self:
+    def after(self, count: Array, least: int, now: Iterate, slope: Array, ratios: Array) -> Self:
         """If it is due: half way, on a log scale, from `ratios`, σ‖K‖, to those of the moves.
 
         At `least` so many steps lie between updates.
         """
-        self, now, ratios, Ks = lax.stop_gradient((self, now, ratios, Ks))
+        self, now, slope, ratios = lax.stop_gradient((self, now, slope, ratios))
         interval = jnp.maximum(jnp.int32(_GROWTH * self.last), least)
 
         def update(_: Array, old: Self) -> Self:
-            wanted = _ratios_of_moves(old.anchor, now, Ks, _ROUNDINGS * interval)
+            push = jnp.abs(slope - old.slope)
+            wanted = _ratios_of_moves(old.anchor, now, push, _ROUNDINGS * interval)
             octaves = jnp.log2(positive_or(wanted / ratios, 1)) / 2
             notches = _NOTCHES * jnp.clip(octaves, -_MOST_OCTAVES, _MOST_OCTAVES)
-            return type(self)(jnp.round((1 - _PULL) * old.notches + notches), now, jnp.int32(count))
+            notches = jnp.round((1 - _PULL) * old.notches + notches)
+            return type(self)(notches, now, slope, jnp.int32(count))
 
         # A loop of no turns leaves the anchor in place, where a branch would copy it.
         return control.times(jnp.int32(count >= self.last + interval), update, self)
 
 
-def _ratios_of_moves(old: Iterate, new: Iterate, Ks: Sequence[Operator], roundings: Array) -> Array:
+def _ratios_of_moves(old: Iterate, new: Iterate, push: Array, roundings: Array) -> Array:
     """Each multiplier's over that of x, with what rounding may have held back."""
     move, eps = add_scaled(new, -1, old), epsilon(new.x)
     # Only entries that the multipliers push can be held back, so an outlier does not count.
-    push = jnp.abs(sum(K.adjoint(du) for K, du in zip(Ks, move.duals, strict=True)))
     rounding = eps * jnp.abs(old.x)
     held_back = roundings * divide(jnp.sum(rounding * push), _length(push))
     of_x = _length(soft(jnp.abs(move.x), _ROUNDINGS * rounding)) + held_back

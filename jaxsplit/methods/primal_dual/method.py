@@ -51,6 +51,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
     """
 
     check_every: ClassVar[int] = 20
+    first_stretch: ClassVar[int] = 3
     reads_point: ClassVar[bool] = False
     _relaxation: ClassVar[float] = 1.8  # nearly halves the steps; at 2 they need not converge
     _update_every: ClassVar[int] = 5  # steps or more: an update costs about as much as one
@@ -96,10 +97,11 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
 
     def step(self, problem: Composite, state: _State) -> _State:
         parts, (tau, sigmas) = Parts.of(problem), self.step_sizes(state)
-        (old, balance), Ks = state.memory, [K for _, K in parts.blocks]
-        slopes = [K.adjoint(u) for K, u in zip(Ks, old.duals, strict=True)]
-        slopes += [] if parts.smooth is None else [parts.smooth.gradient(old.x)]
-        x, subgradient = parts.prox(old.x - tau * sum(slopes[1:], slopes[0]), tau)
+        old, balance = state.memory
+        slopes = [K.adjoint(u) for (_, K), u in zip(parts.blocks, old.duals, strict=True)]
+        slope = sum(slopes[1:], slopes[0])
+        descent = slope if parts.smooth is None else slope + parts.smooth.gradient(old.x)
+        x, subgradient = parts.prox(old.x - tau * descent, tau)
 
         ys, duals, ahead = [], [], 2 * x - old.x
         for (g, K), u, step in zip(parts.blocks, old.duals, 1 / sigmas, strict=True):
@@ -111,7 +113,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
         relaxed = add_scaled(old, relaxation, add_scaled(Iterate(x, duals), -1, old))
         if balance is not None:
             ratios = sigmas * state.setup.norms
-            balance = balance.after(state.count + 1, self._update_every, relaxed, ratios, Ks)
+            balance = balance.after(state.count + 1, self._update_every, relaxed, slope, ratios)
 
         def of_g(blocks: list[Array], of_h: Array) -> Array:
             rows = blocks[len(parts.fits) :] + [of_h] * parts.is_of_g
@@ -129,5 +131,6 @@ class DouglasRachford(PrimalDual):
     """What it becomes without K. Beside a costly prox, checks and updates are nearly free."""
 
     check_every: ClassVar[int] = 10
+    first_stretch: ClassVar[int] = 1
     _relaxation: ClassVar[float] = 1.5
     _update_every: ClassVar[int] = 2

@@ -34,6 +34,8 @@ class Method(Node, Generic[P, M, S]):
 
     # A check costs about as much as a cheap step, so it is not made after each.
     check_every: ClassVar[int] = 10
+    # So many of those intervals pass before the first check of a large solve from nothing.
+    first_stretch: ClassVar[int] = 1
     # If a step needs only the memory, x, y and dual are stored only before a check.
     reads_point: ClassVar[bool] = True
 
