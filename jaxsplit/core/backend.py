@@ -58,6 +58,11 @@ def sums_columns_by_rows() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def runs_scalar_loops() -> bool:
+    """On the CPU a loop over single entries is one kernel. Elsewhere each turn is a launch."""
+    return jax.default_backend() == "cpu"
+
+
 def is_one_cpu() -> bool:
     """There, lanes side by side gain nothing but the products that they share."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1

@@ -35,9 +35,9 @@ def repeat(
     return lax.while_loop(lambda c: c[0], lambda c: typed(advance(c)), typed((first, start)))[1]
 
 
-def times(count: int | Array, body: Callable[[Array, T], T], start: T) -> T:
-    typed = _typing(lambda carry: (count, body(jnp.int32(0), carry)), start)
-    return lax.fori_loop(0, count, lambda index, carry: typed(body(index, carry)), typed(start))
+def times(end: int | Array, body: Callable[[Array, T], T], first: T, start: int | Array = 0) -> T:
+    typed = _typing(lambda carry: (start, end, body(jnp.int32(0), carry)), first)
+    return lax.fori_loop(start, end, lambda index, carry: typed(body(index, carry)), typed(first))
 
 
 def scan(
@@ -163,6 +163,13 @@ def with_lanes(single: Callable[P, T], rule: Callable[[Lanes], T]) -> Callable[P
 def unless_mapped(single: Callable[P, T], lane: Callable[P, T]) -> Callable[P, T]:
     """A function that is `single` when called plainly and `lane` under vmap."""
     return with_lanes(single, lambda lanes: lanes.in_lockstep(lane))
+
+
+def in_turn(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, which under vmap runs lane after lane."""
+    traced = traced_once(fn)
+    alone: Callable[..., T] = with_lanes(traced, lambda lanes: lanes.in_turn(alone))
+    return alone
 
 
 def traced_once(fn: Callable[..., T]) -> Callable[..., T]:

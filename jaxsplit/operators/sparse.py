@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxsplit.core import backend, control, scalars
 from jaxsplit.core.backend import device_copy
 from jaxsplit.core.inputs import Input, Shape, as_array, is_traced
 from jaxsplit.core.numerics import squared_abs
@@ -52,9 +53,12 @@ class Sparse(Matrix):
         """In column order again, so that what were rows can be picked."""
         height, places = self.shape[0], jnp.arange(len(self.A), dtype=jnp.int32)
         keys = jnp.where(places < self.starts[-1], self.rows, height)  # the zeros stay at the end
-        order = lax.sort((keys, places), is_stable=False, num_keys=1)[1]
         counts = _added(jnp.ones_like(keys), keys, height + 1)[:height]
         starts = jnp.append(jnp.int32(0), jnp.cumsum(counts, dtype=jnp.int32))
+        if backend.runs_scalar_loops():
+            order = control.in_turn(_counting_sort)(keys, starts)
+        else:
+            order = lax.sort((keys, places), is_stable=False, num_keys=1)[1]
         A, rows, cols = (pick(each, order) for each in (self.A, self.cols, self.rows))
         return self.replace(A=A, rows=rows, cols=cols, starts=starts, shape=self.shape[::-1])
 
@@ -89,6 +93,17 @@ class Sparse(Matrix):
         rows = jnp.where(used, pick(self.rows, entries), lax.rem(places, jnp.int32(self.shape[0])))
         cols = jnp.where(used, cols, lax.rem(places, jnp.int32(width)))
         return Sparse(values, rows, cols, starts, (self.shape[0], width)), kept
+
+
+def _counting_sort(keys: Array, starts: Array) -> Array:
+    """The order of rising keys, given where each begins. XLA's own sort takes 30 times as long."""
+
+    def place(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        key = scalars.read(keys, index)
+        ends = scalars.add(carry[0], key, jnp.int32(1))
+        return ends, scalars.write(carry[1], scalars.read(ends, key) - 1, index)
+
+    return scalars.loop(0, len(keys), place, (starts, jnp.zeros_like(keys)))[1]
 
 
 def _product(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:

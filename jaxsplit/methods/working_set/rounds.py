@@ -15,7 +15,14 @@ from jaxsplit.core.speculation import assume
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.penalties import Penalty
-from jaxsplit.methods.working_set import block_descent, first_order, pivoting, tuning, widths
+from jaxsplit.methods.working_set import (
+    block_descent,
+    coordinates,
+    first_order,
+    pivoting,
+    tuning,
+    widths,
+)
 from jaxsplit.methods.working_set.model import QuadraticModel
 from jaxsplit.methods.working_set.widths import Tier, always_pivots
 
@@ -94,7 +101,16 @@ def engines(round_: Round, lockstep: bool) -> list[Choice]:
         suits = can_pivot & (always_pivots(A) | stalled)
         choices.append(Choice(tier, suits, functools.partial(run, model, priority)))
 
+    by_coordinates = coordinates.suits(model) and not lockstep
+    if by_coordinates:
+        sweeps = functools.partial(coordinates.solve, priority=priority, tol=tol)
+        tier = Tier(size, model.x.dtype, 0)
+        choices.append(
+            Choice(tier, ~stalled, functools.partial(_on_columns, tier, sweeps, model, priority))
+        )
+
     for tier in widths.for_gradients(model, free, lockstep):
+        tier = tier._replace(is_rare=tier.is_rare or by_coordinates)
         # Aiming for tol is wasted while columns that want to move are left out.
         spare_steps = jnp.where(free + waiting <= tier.width, tuning.CHEAP_STEPS, 0)
         descend = functools.partial(

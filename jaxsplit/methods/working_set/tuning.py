@@ -42,6 +42,14 @@ REACH_CHANGE = (0.3, 3.0)  # limits what one odd step can do to that length
 REACH_RANGE = (1e-6, 1e6)  # keeps its squares within float32
 MAX_MOMENTUM = 1e6  # the old direction's squared share; dependent columns would make it endless
 
+# Coordinate descent
+CHEAP_SWEEPS = 6  # these cost about as much as starting another round
+
+# A constraint on the residual
+LEAST_PARETO_SLOPE = 0.1  # of log ‖Ax − b‖ in log weight: a flatter secant is mostly noise
+REACH_IN_WEIGHTS = 8  # x is cut off there for a round; its rounding then stays below float32's tol
+REACH_IN_MOVES = 16  # or at so many times the last move, which the next rarely exceeds
+
 # Pivoting
 RIDGE_EXPONENT = 0.7  # eps to this power is above the Gram matrix's rounding, and barely biases
 PIVOTS_PER_COLUMN, EXTRA_PIVOTS = 4, 20  # beyond these the updated inverse needs renewing
