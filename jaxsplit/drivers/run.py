@@ -132,9 +132,10 @@ class Run(NamedTuple):
     def status(self, state: State, residual: Numeric, done: Array | bool) -> Array:
         finite = ~jnp.isnan(residual) & all_finite((state.x, state.y, state.dual))
         status = jnp.where(state.inner_failed, Status.INNER_SOLVE_FAILED, Status.STEP_LIMIT)
-        if (proofs := self.plan.method.proofs(self.seen_by(0, state))) is not None:
-            status = jnp.where(proofs.unbounded, Status.UNBOUNDED, status)
-            status = jnp.where(proofs.infeasible, Status.INFEASIBLE, status)
+        for index, stage in enumerate(self.plan.stages):
+            if (proofs := stage.method.proofs(self.seen_by(index, state))) is not None:
+                status = jnp.where(proofs.unbounded, Status.UNBOUNDED, status)
+                status = jnp.where(proofs.infeasible, Status.INFEASIBLE, status)
         status = jnp.where(finite, jnp.where(done, Status.CONVERGED, status), Status.NON_FINITE)
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
 

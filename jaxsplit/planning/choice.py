@@ -23,6 +23,7 @@ from jaxsplit.methods.regularized import RegularizedADMM
 from jaxsplit.methods.semismooth import SemismoothNewton
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import WorkingSet
+from jaxsplit.methods.working_set.pareto import Pareto
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Matrix
@@ -46,6 +47,7 @@ from jaxsplit.problems.two_block import TwoBlock
 _FEW, _FEW_BESIDE_NEWTON = 2500, 256
 _MANY = 1000  # unknowns, from which ADMM's set-up or inner solves cost hundreds of products
 _TRIAL_STEPS = 2000  # of the primal–dual method: about three times what an easy problem takes
+_PARETO_STEPS = 3000  # inner ones included: they take about as long as an interior-point solve
 
 
 class Stage(Node):
@@ -70,6 +72,11 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
     factorizes = prefers_interior_point(problem, point.x.shape)
     if Duality.suits(problem) and not (factorizes or unrolled):
         return Choice((Stage(WorkingSet()),), (Duality,))
+    if Pareto.suits(problem) and point.x.size >= _MANY and not unrolled:
+        if not (factorizes or newton_follows):
+            return Choice((Stage(Pareto()),))
+        robust = InteriorPoint() if factorizes else SemismoothNewton()
+        return Choice((Stage(Pareto(), _PARETO_STEPS), Stage(robust)))
     has_few = point.x.size <= (_FEW_BESIDE_NEWTON if newton_follows else _FEW)
     eliminates = Elimination.suits(problem) and not (unrolled or has_denoiser)
     has_gradient = isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox

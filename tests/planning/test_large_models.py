@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 
@@ -48,16 +49,42 @@ def test_robust_pca_in_lanes_of_any_scale():
         assert_allclose(np.linalg.norm(X, "nuc") + weight * np.abs(X - M).sum(), bound, rtol=1e-6)
 
 
+def sparse_signals(dtype, counts):
+    A = RNG.standard_normal((100, 1000)) * RNG.uniform(0.5, 2, 1000)
+    signals = RNG.standard_normal((len(counts), 1000)) * (np.arange(1000) < np.c_[counts])
+    return A.astype(dtype), signals, (signals @ A.T).astype(dtype)
+
+
+@pytest.mark.optimised
 def test_noisy_basis_pursuit_is_the_lasso_at_its_own_weight():
-    A = RNG.standard_normal((100, 1000)).astype("f4") * RNG.uniform(0.5, 2, 1000).astype("f4")
-    b = A[:, :5].sum(1) + RNG.normal(0, 0.1, 100).astype("f4")
-    model = js.L1(1.0) + js.L2Ball(1.0).of(A, b)
-    assert "PrimalDual, then ADMM" in js.explain(model)
-    x = np.asarray(js.solve(model).x, float)
-    residual = b - A @ x
-    slopes = residual @ A / np.abs(residual @ A).max()
-    assert_allclose(np.linalg.norm(residual), 1, rtol=1e-3)
-    assert_allclose(slopes @ x, np.abs(x).sum(), rtol=2e-3)
+    A, _, targets = sparse_signals("f4", [5, 9, 30, 5])
+    targets *= np.c_[np.float32([1, 1e4, 1e-3, 1])]
+    radii = np.linalg.norm(targets, axis=1) * np.float32([0.1, 1e-3, 0.3, 1.5])
+
+    def model(b, radius):
+        return js.L1(1.0) + js.L2Ball(radius).of(A, b)
+
+    assert "Pareto" in js.explain(model(targets[0], 1.0))
+    lanes = jax.vmap(lambda *data: js.solve(model(*data)))(targets, radii)
+    assert lanes.converged.all() and not lanes.x[-1].any()
+    for x, u, b, radius in zip(np.float64(lanes.x[:-1]), lanes.dual, targets, radii, strict=False):
+        u = np.float64(u[:100]) / np.abs(u[:100] @ A).max()
+        assert_allclose(np.linalg.norm(b - A @ x), radius, rtol=1e-3)
+        assert_allclose(-u @ b - radius * np.linalg.norm(u), np.abs(x).sum(), rtol=1e-4)
+
+
+def test_basis_pursuit_recovers_exact_zeros_or_hands_over():
+    A, signals, targets = sparse_signals("f8", [8, 400])
+    easy, hard = (js.solve(js.L1(1.0) + js.Equal().of(A, b)) for b in targets)
+    assert_allclose(easy.x, signals[0], atol=1e-6)
+    assert np.count_nonzero(easy.x) == 8
+    best = scipy.optimize.linprog(np.ones(2000), A_eq=np.c_[A, -A], b_eq=targets[1])
+    assert_allclose(hard.objective, best.fun, rtol=1e-6)
+
+
+def test_products_are_tried_before_a_large_factorization():
+    A, _, (b,) = sparse_signals("f4", [5])
+    assert "PrimalDual, then ADMM" in js.explain(js.L2Norm() + js.L2Ball(1.0).of(A, b))
 
 
 @pytest.mark.optimised
