@@ -304,3 +304,14 @@ def test_a_summary_of_data_in_mixed_precision():
     A, b = gaussian(200, 300)
     A = A.astype(np.float32)
     assert_allclose(js.LeastSquares(A, b).summary().gradient_at_zero, -b @ A, atol=1e-6)
+
+
+def test_groups_on_spectra_in_float32(real_data):
+    X, y, _ = real_data("gasoline")
+    X, y, labels = np.float32(X + 1), np.float32(y + 87), np.arange(401) // 5
+    weight = 1e-4 * np.sqrt(np.bincount(labels, (y @ X) ** 2)).max()
+    sol = js.solve(js.LeastSquares(X, y) + js.GroupL1(float(weight), groups=labels))
+    x = np.float64(sol.x)
+    slopes = (y - X @ x) @ X
+    assert sol.converged and np.sqrt(np.bincount(labels, slopes**2)).max() < 1.01 * weight
+    assert_allclose(slopes @ x, weight * np.sqrt(np.bincount(labels, x**2)).sum(), rtol=1e-2)
