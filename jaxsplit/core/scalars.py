@@ -5,7 +5,9 @@ a turn touches under a kilobyte. It copies a whole array in each turn if an entr
 the array has been written, so read what you need from the array as it is last.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -31,3 +33,13 @@ def write(vector: Array, index: Array, value: Array) -> Array:
 
 def add(vector: Array, index: Array, value: Array) -> Array:
     return write(vector, index, read(vector, index) + value)
+
+
+def readers(*vectors: Array) -> Sequence[Callable[[Array], Array]]:
+    """`read` for each, from one array: a loop is charged for every array that it is given."""
+    joined, offsets = jnp.concatenate(vectors), itertools.accumulate(map(len, vectors), initial=0)
+
+    def from_offset(offset: int, index: Array) -> Array:
+        return read(joined, index + offset)
+
+    return [functools.partial(from_offset, offset) for offset in offsets][:-1]

@@ -1,0 +1,66 @@
+"""The sparse part of a factor by loops over single entries, which are fast on the CPU alone."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.core import scalars
+from jaxsplit.core.scalars import read, write
+from jaxsplit.linear.sparse.symbolic import Symbolic
+
+
+def eliminated(
+    pattern: Symbolic,
+    diagonal: Array,
+    lower: Array,
+    guarded: Callable[[Array, Array, Array], Array],
+) -> tuple[Array, Array]:
+    """D and LD. Each column gathers the updates of those to its left."""
+    row_of, column_of, start_of, by_row, row_start_of, sign_of = scalars.readers(
+        pattern.rows,
+        pattern.columns,
+        pattern.starts,
+        pattern.by_row,
+        pattern.row_starts,
+        pattern.signs,
+    )
+
+    def column(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pivots, lower, dense = carry
+
+        def load(k: Array, dense: Array) -> Array:
+            return write(dense, row_of(k), read(lower, k))
+
+        def update(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (dense, pivot, gross), place = carry, by_row(turn)
+            left, entry = column_of(place), read(lower, place)
+            factor = entry / read(pivots, left)
+
+            def subtract(k: Array, dense: Array) -> Array:
+                return scalars.add(dense, row_of(k), -factor * read(lower, k))
+
+            dense = scalars.loop(place + 1, start_of(left + 1), subtract, dense)
+            return dense, pivot - factor * entry, gross + jnp.abs(factor * entry)
+
+        def store(k: Array, lower: Array) -> Array:
+            return write(lower, k, read(dense, row_of(k)))
+
+        start, end, own = start_of(j), start_of(j + 1), read(pivots, j)
+        first = scalars.loop(start, end, load, dense), own, jnp.abs(own)
+        dense, pivot, gross = scalars.loop(row_start_of(j), row_start_of(j + 1), update, first)
+        pivots = write(pivots, j, guarded(pivot, gross, sign_of(j)))
+        return pivots, scalars.loop(start, end, store, lower), dense
+
+    return scalars.loop(0, len(diagonal), column, (diagonal, lower, diagonal))[:2]
+
+
+def substituted(pattern: Symbolic, lower: Array, x: Array, transposed: bool) -> Array:
+    """L⁻¹x or L⁻ᵀx, with the identity in place of the root."""
+    sources, targets = (pattern.rows, pattern.columns)[:: 1 if transposed else -1]
+
+    def subtract(turn: Array, x: Array) -> Array:
+        k = len(lower) - 1 - turn if transposed else turn
+        return scalars.add(x, read(targets, k), -read(lower, k) * read(x, read(sources, k)))
+
+    return scalars.loop(0, len(lower), subtract, x)
