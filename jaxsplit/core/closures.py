@@ -174,6 +174,7 @@ class LinearMap(ArrayMap):
     """A traced linear function, with its adjoint."""
 
     backward: Program
+    dtype: np.dtype = static()  # of the argument that it was traced for
 
     @classmethod
     def of(cls, fn: Callback, x: Array, *others: PyTree) -> Callback:
@@ -181,7 +182,8 @@ class LinearMap(ArrayMap):
         if not isinstance(fn, Closure):
             return fn
         fn = cast(fn, x.dtype)
-        return cls(jax.tree.leaves(fn), fn.traced(_apply, x), fn.traced(_adjoint, x, *others))
+        programs = fn.traced(_apply, x), fn.traced(_adjoint, x, *others)
+        return cls(jax.tree.leaves(fn), *programs, x.dtype)
 
     def adjoint(self, x: Array, y: Array) -> Array:
         return self.backward(self.arrays, x, y)
