@@ -118,6 +118,10 @@ class Operator(Node):
 
     def to_matrix(self, like: Array) -> Array:
         """The matrix that acts on `like.ravel()`."""
+        shape = output_shape(self, like.shape)
+        if 2 * size_of(shape) < like.size and not (self.is_complex or jnp.iscomplexobj(like)):
+            units = jnp.eye(size_of(shape), dtype=like.dtype).reshape(-1, *shape)
+            return jax.vmap(lambda unit: self.adjoint(unit).ravel())(units)
         units = jnp.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
         return jax.vmap(lambda unit: self(unit).ravel(), out_axes=1)(units)
 
