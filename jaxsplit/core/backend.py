@@ -36,8 +36,8 @@ ROWS_IN_SLAB = 1024
 # On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
 SWEPT_UP_TO = 64
 
-# Blocks of a band up to this side are written out entry by entry, which compiles to a plain loop.
-UNROLLED_UP_TO = 4
+# A sparse factor's updates in one launch on an accelerator: more would pad the narrow levels.
+SPARSE_CHUNK = 4096
 
 # Beyond this many constraints, passes over them are what a step costs, and Anderson's memory
 # costs more than it saves.

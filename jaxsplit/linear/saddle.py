@@ -1,4 +1,4 @@
-"""Newton's equations for a smooth function plus weighted rows, eliminated in one of three ways.
+"""Newton's equations for a smooth function plus weighted rows, and ways to solve them.
 
     (H + shift·I) dx + KᵀW t = a
     K dx − t = b
@@ -29,6 +29,8 @@ class Equations(NamedTuple):
     hessian: Map  # with the shift
     K: Operator
     weights: Array
+    # Solves that mend both equations. Eliminating t meets the second at once.
+    plain_passes: int = 1
 
     def apply(self, dx: Array, t: Array) -> Pair:
         return self.hessian(dx) + self.K.adjoint(self.weights * t), self.K(dx) - t
@@ -96,24 +98,30 @@ class _Carry(NamedTuple):
 
 
 def _refine(equations: Equations, solve: Solve, a: Array, b: Array, enough: Array) -> Pair:
-    """A plain solve, then conjugate gradients on what it leaves of the first equation."""
+    """Plain solves, then conjugate gradients on what they leave of the first equation."""
+    plain = equations.plain_passes
 
     def improve(c: _Carry) -> _Carry:
         change = solve(*c.residual)
         product = inner(c.residual[0], change[0])
         direction = add_scaled(
-            change, jnp.where(c.passes > 1, divide(product, c.product), 0), c.direction
+            change, jnp.where(c.passes > plain, divide(product, c.product), 0), c.direction
         )
         bend, force = equations.hessian(direction[0]), equations.weights * direction[1]
         curvature = inner(direction[0], bend) + inner(direction[1], force)
-        length = jnp.where(c.passes > 0, jnp.maximum(divide(product, curvature), 0), 1)
-        residual = c.residual[0] - length * (bend + equations.K.adjoint(force)), jnp.zeros_like(b)
+        length = jnp.where(c.passes >= plain, jnp.maximum(divide(product, curvature), 0), 1)
+        misfit = jnp.zeros_like(b)
+        if plain > 1:
+            left = c.residual[1] - (equations.K(direction[0]) - direction[1])
+            misfit = jnp.where((c.passes + 1 < plain) & (equations.weights > 0), left, 0)
+        residual = c.residual[0] - length * (bend + equations.K.adjoint(force)), misfit
         return _Carry(
             add_scaled(c.z, length, direction), residual, direction, product, c.passes + 1
         )
 
     def worthwhile(c: _Carry) -> Array:
-        return (max_abs(c.residual[0]) > enough) & (c.passes <= _MAX_REFINEMENTS)
+        is_rough = (max_abs(c.residual[0]) > enough) & (c.passes <= _MAX_REFINEMENTS)
+        return is_rough | (c.passes < plain) if plain > 1 else is_rough
 
     zero = jnp.zeros_like(a), jnp.zeros_like(b)
     start = _Carry(zero, (a, b), zero, real_scalar(1, a), jnp.int32(0))

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from typing import NamedTuple, Self, TypeGuard
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +15,26 @@ from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.smooth import LinearModel, Quadratic
 from jaxsplit.linear import equilibration, saddle
-from jaxsplit.linear.banded import Banded, Ordering
 from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
-from jaxsplit.operators import sparsity
-from jaxsplit.operators.base import Basis, Operator, Product, Scaled, Sum, size_of
-from jaxsplit.operators.build import Stack
+from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
+from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix, contract
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.optimality.hessians import blocks_of, is_diagonal, is_rows, varying_parts
 from jaxsplit.optimality.piecewise import Piecewise
 
 # The most that is ever spent: 0.5 GB for a matrix in float64.
 _MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2
-_MAX_BANDED_ENTRIES = _MAX_ENTRIES // 4  # per unit of bandwidth, which has about six arrays
 _WORK = 3e10  # in a factorization: about a second on two cores
 _WORK_BESIDE_TRANSFORMS = 1e8  # where ADMM has FFTs, or an operator would have to be written out
-_BANDED_SLOWDOWN = 16  # how many dense operations take as long as one on a band
 
 
 class System(enum.Enum):
     COLUMNS = enum.auto()  # a dense matrix with a row for each unknown
     ROWS = enum.auto()  # a dense matrix with a row for each row of K that is not entrywise
-    BANDED = enum.auto()
+    SPARSE = enum.auto()
 
 
 class Factorization(NamedTuple):
@@ -52,33 +47,34 @@ def cheapest_factorization(form: Piecewise) -> Factorization | None:
     size, rows, candidates = size_of(form.K.in_shape), len(_general_rows(form)), []
     if any(isinstance(node, Dense) and node.sharded for node in nodes(form)):
         return None
-    models = sum(size_of(h.A.out_shape or S.out_shape) for h, S in form.smooth if _is_rows(h))
+    models = sum(size_of(h.A.out_shape or S.out_shape) for h, S in form.smooth if is_rows(h))
     if size * max(size, rows) <= _MAX_ENTRIES:
         candidates.append(Factorization(size**2 * (rows + size / 3), System.COLUMNS))
     rows += models
     if 0 < rows * size <= _MAX_ENTRIES and all(
-        _is_rows(h) or _is_diagonal(h) for h, _ in form.smooth
+        is_rows(h) or is_diagonal(h) for h, _ in form.smooth
     ):
         # Only where it saves much: it is the less stable for unknowns that nothing bounds.
         candidates.append(Factorization(2 * rows**2 * (size + rows / 3), System.ROWS))
-    if form.ordering is not None:
-        width = form.ordering.bandwidth
-        if width * max(size, size_of(form.K.out_shape)) <= _MAX_BANDED_ENTRIES:
-            candidates.append(
-                Factorization(_BANDED_SLOWDOWN * size * width * (width + 32), System.BANDED)
-            )
+    if form.layout is not None:
+        candidates.append(Factorization(form.layout.pattern.work, System.SPARSE))
     return min(candidates, key=lambda each: each.work, default=None)
 
 
 def is_affordable(form: Piecewise) -> bool:
     """Whether factorizing is likely to beat a first-order method."""
     found = cheapest_factorization(form)
-    has_transforms = any(
-        isinstance(node, Operator) and not _is_explicit(node) for node in nodes(form)
-    )
-    return found is not None and found.work <= (
-        _WORK_BESIDE_TRANSFORMS if has_transforms else _WORK
-    )
+    return found is not None and found.work <= affordable_work(form, found.system is System.SPARSE)
+
+
+def affordable_work(form: Piecewise, is_sparse: bool) -> float:
+    is_explicit = is_sparse or all(_is_explicit(A) for A in nodes(form) if isinstance(A, Operator))
+    return _WORK if is_explicit and not has_grid(form) else _WORK_BESIDE_TRANSFORMS
+
+
+def has_grid(form: Piecewise) -> bool:
+    operators = (A for A in nodes(form) if isinstance(A, Operator))
+    return any(A.on_grid and len(A.in_shape or ()) > 1 for A in operators)
 
 
 def _is_explicit(A: Operator) -> bool:
@@ -89,37 +85,8 @@ def _is_explicit(A: Operator) -> bool:
     )
 
 
-def _is_rows(h: Function) -> TypeGuard[LinearModel]:
-    return isinstance(h, LinearModel) and h.has_separable_loss and not _is_diagonal(h)
-
-
-def _is_diagonal(h: Function) -> bool:
-    inside = h.Q if isinstance(h, Quadratic) else h.A if isinstance(h, LinearModel) else None
-    return (
-        isinstance(h, Separable)
-        or inside is not None
-        and inside.spectrum(Basis.ENTRIES) is not None
-    )
-
-
 def _general_rows(form: Piecewise) -> np.ndarray:
     return np.flatnonzero(~np.repeat(form.is_entrywise, [size_of(s) for s in form.K.shapes]))
-
-
-def ordering_of(form: Piecewise) -> Ordering | None:
-    """Runs on the host. None unless the pattern is concrete and sparse."""
-    size = size_of(form.K.in_shape)
-    factors = [K for _, K, _ in form.terms]
-    squares = []
-    for h, select in form.smooth:
-        if isinstance(h, Quadratic):
-            squares.append(select.H @ h.Q @ select)
-        elif _is_rows(h):
-            factors.append(h.A @ select)
-        elif not _is_diagonal(h):
-            return None
-    pattern = sparsity.of_normal_matrix(factors, squares, size)
-    return None if pattern is None else Ordering.of(pattern)
 
 
 class Newton(Node):
@@ -133,7 +100,7 @@ class Newton(Node):
     matrices: list[
         Array
     ]  # K's rows that are not entrywise, then linear models'; as columns, which multiply faster
-    constant: Array | None  # the Hessian
+    constant: Array | None  # the Hessian, or the entries of the sparse matrix
     system: System = static()
 
     @classmethod
@@ -143,9 +110,16 @@ class Newton(Node):
         columns, rows, curvature = _units(*lax.stop_gradient((form, z)))
         K = Diagonal(1 / rows) @ form.K @ Diagonal(columns)
         newton = cls(form, columns, rows, curvature, K, [], None, found.system)
-        if found.system is System.BANDED:
-            return newton
         form, z = lax.stop_gradient((form, z))
+        if found.system is System.SPARSE:
+            assert form.layout is not None
+            units = jnp.append(columns, 1 / rows)
+            units = jnp.pad(
+                units, (0, len(form.layout.pattern.order) - len(units)), constant_values=1
+            )
+            return newton.replace(
+                constant=form.layout.entries(blocks_of(form.smooth, form.K.operators), units, z)
+            )
         general = [
             K.to_matrix(z)
             for (_, K, _), flag in zip(form.terms, form.is_entrywise, strict=True)
@@ -162,7 +136,7 @@ class Newton(Node):
         matrices += [
             (h.A if isinstance(S, Identity) else h.A @ S).to_matrix(z).T * columns[:, None]
             for h, S in form.smooth
-            if _is_rows(h)
+            if is_rows(h)
         ]
         return newton.replace(matrices=matrices)
 
@@ -173,13 +147,18 @@ class Newton(Node):
         return self.columns * self.form.hessian(self.columns * x, self.columns * v)
 
     def equations(self, x: Array, weights: Array, shift: Array) -> saddle.Equations:
-        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
+        passes = 2 if self.system is System.SPARSE else 1
+        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights, passes)
 
     def factorized(self, x: Array, weights: Array, shift: Array, lift: Numeric) -> saddle.Solve:
         self, x, weights, shift = lax.stop_gradient((self, x, weights, shift))
         equations, form = self.equations(x, weights, shift), self.form
-        if self.system is System.BANDED and form.ordering is not None:
-            return equations.by_columns(Banded.of(equations.normal, form.ordering, x, lift).solve)
+        if self.system is System.SPARSE:
+            assert form.layout is not None and self.constant is not None
+            diagonal, of_models = varying_parts(form.smooth, self.columns * x)
+            diagonal, weights = shift + diagonal * self.columns**2, join_flat([weights, *of_models])
+            factor = form.layout.factorized(self.constant, diagonal, weights, lift)
+            return form.layout.solver(factor, weights)
 
         which, z = _general_rows(form), self.columns * x
         diagonal = shift + jnp.zeros_like(x)
@@ -187,16 +166,11 @@ class Newton(Node):
             diagonal += self.K.adjoint(weights.at[which].set(0) * self.K(jnp.ones_like(x)))
         row_weights, hessian = [weights[which]], self.constant
         if hessian is None:
-            for h, S in form.smooth:
-                if _is_rows(h):
-                    image = h.A(S(z))
-                    row_weights.append(
-                        jnp.broadcast_to(h.loss_curvature(image), image.shape).ravel()
-                    )
+            row_weights += varying_parts(form.smooth, z)[1]
             rest = self.replace(
-                form=form.replace(smooth=[t for t in form.smooth if not _is_rows(t.h)])
+                form=form.replace(smooth=[t for t in form.smooth if not is_rows(t.h)])
             )
-            if all(_is_diagonal(h) for h, _ in rest.form.smooth):
+            if all(is_diagonal(h) for h, _ in rest.form.smooth):
                 diagonal += rest.hessian(x, jnp.ones_like(x))
             else:
                 hessian = jax.vmap(functools.partial(rest.hessian, x))(

@@ -16,7 +16,7 @@ from jaxsplit.functions.derived import summands
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.functions.traits import Piece
-from jaxsplit.linear.banded import Ordering
+from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.operators.base import Basis, Operator, multiple_of_identity
 from jaxsplit.operators.build import Stack, join_flat, split_flat
 from jaxsplit.operators.diagonal import Identity, selections
@@ -45,7 +45,7 @@ class Piecewise(Node):
     smooth: list[Smoothly]
     terms: list[tuple[Separable, Operator, Numeric]]
     factor: Numeric | None  # B, where y has been eliminated from Ax + By = c
-    ordering: Ordering | None
+    layout: Layout | None
     shapes: Shapes = static()
     is_entrywise: tuple[bool, ...] = static()
     owners: tuple[str, ...] = static()  # which of x, y and dual each term's rows stand for
@@ -74,17 +74,17 @@ class Piecewise(Node):
                 return None
         if factor is None:
             first, *others = (
-                _after(K, select) for (_, K), select in zip(blocks, selects, strict=True)
+                after(K, select) for (_, K), select in zip(blocks, selects, strict=True)
             )
             segments.append(("dual", Segment(Box(0.0, 0.0), sum(others, first), parts.target)))
         else:
             for h, K, target in _eliminated(second[0][0], A, parts.target):
                 is_entrywise = K.spectrum(Basis.ENTRIES) is not None
-                K = _after(K if parts.is_plain else (-1 / factor) * K, selects[0])
+                K = after(K if parts.is_plain else (-1 / factor) * K, selects[0])
                 segments.append(("y", Segment(h, K, -target / factor, is_entrywise)))
         owners, found = zip(*segments, strict=True)
         flags = tuple(segment.is_entrywise for segment in found)
-        return cls(smooth, [s[:3] for s in found], factor, problem.ordering, shapes, flags, owners)
+        return cls(smooth, [s[:3] for s in found], factor, problem.layout, shapes, flags, owners)
 
     @property
     def K(self) -> Stack:
@@ -162,7 +162,7 @@ class Piecewise(Node):
         return blocks[0], blocks[1], rows_of("y", multipliers, dual) / -self.factor
 
 
-def _after(K: Operator, select: Operator) -> Operator:
+def after(K: Operator, select: Operator) -> Operator:
     return K if isinstance(select, Identity) and K.in_shape else K @ select
 
 

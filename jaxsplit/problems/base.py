@@ -14,7 +14,7 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.structured import SeparableSum
-from jaxsplit.linear.banded import Ordering
+from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator, multiple_of_identity
 from jaxsplit.operators.diagonal import Diagonal
@@ -58,7 +58,7 @@ class Problem(Node):
     """A sum of functions of one or two blocks of variables, joined by a constraint."""
 
     f: Given[Function] = converted(as_function)
-    ordering: Ordering | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    layout: Layout | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
         """The variables' shapes, given x's if it is known; None if nothing tells."""
