@@ -40,21 +40,31 @@ class System(Node):
         return self
 
 
-def prepare(P: Operator, Q: Operator, rho: Numeric, like: Array) -> System:
+class Preconditioner(Node):
+    def inverse(self, rho: Numeric) -> krylov.Map:
+        """Of about P + ρQ."""
+        raise NotImplementedError
+
+
+def prepare(
+    P: Operator, Q: Operator, rho: Numeric, like: Array, sparse: Preconditioner | None = None
+) -> System:
     for basis in (Basis.ENTRIES, Basis.FOURIER, Basis.COSINE):
         p, q = P.spectrum(basis), Q.spectrum(basis)
         if p is not None and q is not None:
             return _Spectral.of(p, q, like, basis)
+    if sparse is not None:
+        return Iterative(P, Q, sparse)
     # A dense matrix that is much wider than tall has a Gram matrix far larger than itself.
     if like.size <= MAX_FACTORED_SIDE // 2 and (P.is_dense or Q.is_dense):
         matrices = (part.to_matrix(like).astype(like.dtype) for part in (P, Q))
         return _Factored(Factor.of(next(matrices), next(matrices), rho))
     p, q = P.spectrum(Basis.NEARLY_FOURIER), Q.spectrum(Basis.NEARLY_FOURIER)
     if p is not None and q is not None:
-        return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.FOURIER))
+        return Iterative(P, Q, _Spectral.of(p, q, like, Basis.FOURIER))
     p, q = P.diagonal(), Q.diagonal()
     p, q = (1.0, 0.0) if p is None or q is None else (p, q)
-    return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.ENTRIES))
+    return Iterative(P, Q, _Spectral.of(p, q, like, Basis.ENTRIES))
 
 
 def _cosine_multiply(spectrum: Array, x: Array) -> Array:
@@ -63,7 +73,7 @@ def _cosine_multiply(spectrum: Array, x: Array) -> Array:
     return idctn(spectrum * dctn(x, norm="ortho"), norm="ortho")
 
 
-class _Spectral(System):
+class _Spectral(System, Preconditioner):
     p: Array
     q: Array
     basis: Basis = static()
@@ -85,6 +95,11 @@ class _Spectral(System):
     def solve(self, rhs: Array, rho: Numeric, guess: Array) -> Solved:
         return Solved(self.multiply(divide(1, self.p + rho * self.q), rhs))
 
+    def inverse(self, rho: Numeric) -> krylov.Map:
+        spectrum = self.p + rho * self.q
+        inverse = 1 / positive_or(spectrum, positive_or(jnp.max(spectrum), 1))
+        return lambda r: self.multiply(inverse, r)
+
 
 class _Factored(System):
     factor: Factor
@@ -98,18 +113,13 @@ class _Factored(System):
         return self.replace(factor=self.factor.for_any_rho())
 
 
-class _Iterative(System):
+class Iterative(System):
     P: Operator
     Q: Operator
-    approximation: _Spectral
+    approximation: Preconditioner
 
     def apply(self, x: Array, rho: Numeric) -> Array:
         return self.P(x) + rho * self.Q(x)
-
-    def precondition(self, rho: Numeric) -> krylov.Map:
-        spectrum = self.approximation.p + rho * self.approximation.q
-        inverse = 1 / positive_or(spectrum, positive_or(jnp.max(spectrum), 1))
-        return lambda r: self.approximation.multiply(inverse, r)
 
     def solve(self, rhs: Array, rho: Numeric, guess: Array) -> Solved:
         params = self, rhs, rho
@@ -118,14 +128,14 @@ class _Iterative(System):
         rounding = epsilon(rhs) * divide(norm(rhs), norm(misfit), jnp.inf)
         tolerance = jnp.maximum(inner_reduction(rhs), rounding)
         found = krylov.cg(
-            lambda v: system.apply(v, rho), misfit, tolerance, system.precondition(rho)
+            lambda v: system.apply(v, rho), misfit, tolerance, system.approximation.inverse(rho)
         )
         failed = found.residual > jnp.maximum(0.9, 1000 * rounding)
         return Solved(implicit.root(_equations, params, guess + found.x), found.steps, failed)
 
 
-def _equations(params: tuple[_Iterative, Array, Numeric], _: Array) -> implicit.Equations:
-    precondition = params[0].precondition(params[2])
+def _equations(params: tuple[Iterative, Array, Numeric], _: Array) -> implicit.Equations:
+    precondition = params[0].approximation.inverse(params[2])
     return implicit.Equations(
         lambda p, x: p[0].apply(x, p[2]) - p[1],
         lambda apply, rhs: krylov.for_derivative(krylov.cg, apply, rhs, precondition=precondition),

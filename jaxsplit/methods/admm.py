@@ -2,13 +2,16 @@
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import control
 from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Requirement, check_count
 from jaxsplit.core.numerics import divide, epsilon, norm
-from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.core.pytree import Given, map_nodes, nodes, parameter, static
+from jaxsplit.linear.sparse.factor import LDL
 from jaxsplit.methods.shared import anderson
 from jaxsplit.methods.shared.anderson import Anderson
 from jaxsplit.methods.shared.method import after
@@ -16,6 +19,8 @@ from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
 from jaxsplit.optimality.scales import gain
 from jaxsplit.problems.state import Start, State
 from jaxsplit.problems.two_block import TwoBlock
+from jaxsplit.subproblem.factorized import Factorized
+from jaxsplit.subproblem.solvers import Solver
 
 _RELAXATION = Requirement("strictly between 0 and 2", lambda v: (v > 0) & (v < 2))
 _ADAPT_EVERY = 10
@@ -31,6 +36,7 @@ class _Adaptation(NamedTuple):
 class _Memory(NamedTuple):
     adaptation: _Adaptation | None
     anderson: Anderson | None
+    factor: tuple[Array, LDL] | None = None  # a sparse one that follows rho, and its rho
 
 
 _State: TypeAlias = State[_Memory, TwoSolvers]
@@ -70,16 +76,23 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
                 gain(lax.stop_gradient(problem.split().A), state.x),
             )
         past = anderson.empty(state.dual, self.anderson) if self.anderson else None
-        return state.carrying(_Memory(adaptation, past), setup)
+        sparse = next((node for node in nodes(setup) if isinstance(node, Factorized)), None)
+        blank = (setup.rho, sparse.factor) if adaptation and sparse else None
+        return state.carrying(_Memory(adaptation, past, jax.tree.map(jnp.zeros_like, blank)), setup)
+
+    def resume(self, fresh: _State, earlier: _State) -> _State:
+        memory = earlier.memory._replace(factor=fresh.memory.factor)  # the data may be new
+        return super().resume(fresh, earlier.replace(memory=memory))
 
     def penalty(self, state: _State) -> Array:
         adaptation = state.memory.adaptation
         return super().penalty(state) * (1 if adaptation is None else adaptation.factor)
 
     def step(self, problem: Splittable, state: _State) -> _State:
-        p, rho, (adaptation, past) = problem.split(), self.penalty(state), state.memory
+        p, rho, (adaptation, past, factor) = problem.split(), self.penalty(state), state.memory
+        solver, factor = _refactorized(state.setup.x, factor, rho)
         By, w = p.B(state.y), (1 / rho) * state.dual  # a product fuses where a quotient does not
-        x = state.setup.x.solve(p.f, p.c - By - w, rho, state.x)
+        x = solver.solve(p.f, p.c - By - w, rho, state.x)
         Ax = p.A(x.x)
         v = p.c - w - (self.relaxation * Ax + (1 - self.relaxation) * (p.c - By))
         if past is not None:
@@ -87,11 +100,26 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
             v = past.point
         y = state.setup.y.solve(p.g, v, rho, state.y)
         dual = rho * (p.B(y.x) - v)
-        new = after(state, x, y, x=x.x, y=y.x, dual=dual, memory=_Memory(adaptation, past))
+        new = after(state, x, y, x=x.x, y=y.x, dual=dual, memory=_Memory(adaptation, past, factor))
         return new if adaptation is None else _adapted(p, rho, adaptation, state.y, new)
 
     def record(self, state: _State) -> dict[str, Array]:
         return {"rho": self.penalty(state)}
+
+
+def _refactorized(
+    solver: Solver, held: tuple[Array, LDL] | None, rho: Array
+) -> tuple[Solver, tuple[Array, LDL] | None]:
+    if held is None:
+        return solver, None
+    sparse, rho = (
+        next(n for n in nodes(solver) if isinstance(n, Factorized)),
+        lax.stop_gradient(rho),
+    )
+    # A loop of no turns leaves the factor in place, where a branch would copy it.
+    new = control.times(jnp.int32(held[0] != rho), lambda *_: (rho, sparse.for_rho(rho)), held)
+    sparse = sparse.replace(factor=new[1])
+    return map_nodes(lambda node: sparse if isinstance(node, Factorized) else node, solver), new
 
 
 def _adapted(
@@ -121,6 +149,5 @@ def _adapted(
     factor = run_if(jnp.asarray(due), balanced, old.factor)
     changed = factor != old.factor
     past = None if past is None else anderson.forget(past, changed)
-    return state.replace(
-        memory=_Memory(old._replace(factor=factor, changes=old.changes + changed), past)
-    )
+    new = old._replace(factor=factor, changes=old.changes + changed)
+    return state.replace(memory=state.memory._replace(adaptation=new, anderson=past))

@@ -86,6 +86,6 @@ class Splitting(Method[P, M, S]):
     def exact_solvers(self, problem: Splittable, start: State) -> TwoSolvers:
         p = self.two_block(problem)
         rho = self.initial_rho(p, start)
-        return TwoSolvers(
-            rho, solvers.prepare(p.f, p.A, rho, start.x), solvers.prepare(p.g, p.B, rho, start.y)
-        )
+        has_rows = isinstance(problem, Composite) and problem.K is not None
+        x = solvers.prepare(p.f, p.A, rho, start.x, layout=problem.layout if has_rows else None)
+        return TwoSolvers(rho, x, solvers.prepare(p.g, p.B, rho, start.y))
