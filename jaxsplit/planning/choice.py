@@ -11,6 +11,7 @@ from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, Quadratic
 from jaxsplit.functions.spectral import Nuclear
 from jaxsplit.methods.absolute import AbsADMM
@@ -47,6 +48,7 @@ from jaxsplit.problems.two_block import TwoBlock
 _FEW, _FEW_BESIDE_NEWTON = 2500, 256
 _MANY = 1000  # unknowns, from which ADMM's set-up or inner solves cost hundreds of products
 _TRIAL_STEPS = 2000  # of the primal–dual method: about three times what an easy problem takes
+_WORK_BESIDE_DUAL = 1e9  # in a factorization: twenty then take as long as a slow dual solve
 _PARETO_STEPS = 3000  # inner ones included: they take about as long as an interior-point solve
 
 
@@ -70,7 +72,7 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
     has_denoiser = any(isinstance(node, Denoiser) for node in nodes(problem))
     newton_follows = not unrolled and SemismoothNewton.suits(problem, point)
     factorizes = prefers_interior_point(problem, point.x.shape)
-    if Duality.suits(problem) and not (factorizes or unrolled):
+    if Duality.suits(problem) and not unrolled and (not factorizes or _has_easy_dual(problem)):
         return Choice((Stage(WorkingSet()),), (Duality,))
     if Pareto.suits(problem) and point.x.size >= _MANY and not unrolled:
         if not (factorizes or newton_follows):
@@ -117,6 +119,20 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
     sides = (side for leaf in jax.tree.leaves(problem) for side in jnp.shape(leaf))
     is_small = max(point.x.size, point.dual.size, *sides) <= backend.SHORT_SUM
     return Choice(stages, tuple(kind for fits, kind in reductions if fits), is_small)
+
+
+def _has_easy_dual(problem: Problem) -> bool:
+    """With no more rows than unknowns it is well conditioned, and beats all but a cheap factor."""
+    form, (rows, unknowns) = Piecewise.of(problem), vars(problem)["K"].shape
+    found = form and newton.cheapest_factorization(form)
+    return rows <= unknowns and (found is None or found.work > _WORK_BESIDE_DUAL)
+
+
+def may_factorize(problem: Problem) -> bool:
+    """Whether a sparse factor could change the choice, or serve it."""
+    if isinstance(problem, Composite) and problem.has_gradient:
+        return any(map(_needs_newton, summands(problem.f))) and not WorkingSet.suits(problem)
+    return True
 
 
 def prefers_interior_point(problem: Problem, shape: Shape | None = None) -> bool:

@@ -1,12 +1,13 @@
 """Notice data that is spread over devices."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
-from jaxsplit.core.inputs import PyTree, is_traced
+from jaxsplit.core.inputs import Numeric, PyTree, is_traced
 from jaxsplit.core.pytree import Node, map_nodes
 from jaxsplit.operators.dense import Dense
 
@@ -49,3 +50,15 @@ def is_spread(tree: PyTree) -> bool:
 def placed(problem: T) -> T:
     """The problem with sharded matrices marked, so that nothing gathers or factorizes them."""
     return map_nodes(_marked, problem) if is_spread(problem) else problem
+
+
+def from_shapes(find: Callable[..., T], *args: PyTree) -> T:
+    """`find(*args)` under a trace, so that the data's arithmetic is skipped."""
+    found = []
+
+    def traced(*args: PyTree) -> Numeric:
+        found.append(find(*args))
+        return 0
+
+    jax.eval_shape(functools.partial(with_automatic_axes, traced), *args)
+    return found[0]

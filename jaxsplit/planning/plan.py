@@ -1,8 +1,8 @@
 """All that is decided about a solve before its loop is traced."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Self, TypeVar
+from collections.abc import Hashable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,26 @@ from jaxsplit.core import backend
 from jaxsplit.core.closures import Closure
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.jaxprs import is_outside_traces
 from jaxsplit.core.pytree import Node, cast, nodes, signature, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
+from jaxsplit.methods.admm import ADMM
+from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.working_set.method import WorkingSet, working_set_options
-from jaxsplit.operators.imaging import FiniteDifference
-from jaxsplit.operators.sparse import Sparse
-from jaxsplit.optimality import newton
-from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.planning import choice, splitting
+from jaxsplit.planning.analysis import with_layout
 from jaxsplit.planning.centring import Centring
 from jaxsplit.planning.choice import Choice, Stage
-from jaxsplit.planning.placement import is_spread, placed, with_automatic_axes
+from jaxsplit.planning.placement import from_shapes, is_spread, placed
 from jaxsplit.planning.recipes import Sources
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import Evaluated, State
 
-T = TypeVar("T")
-
-_ORDERING_WORK = 1e7  # in each of a solve's dense factorizations: they then cost what ordering does
 _REMEMBERED = 256  # choices: finding one again costs a short trace
 
 
@@ -66,8 +61,10 @@ class Plan(Node):
         if any(isinstance(node, Closure) for node in nodes(problem)):
             problem, sources = _opened(problem, sources, start, (method, tol))
         problem, sources = placed((problem, sources))
-        if isinstance(method, InteriorPoint) or method is None and not WorkingSet.suits(problem):
-            problem = _ordered(problem)
+        if isinstance(method, InteriorPoint | ADMM | GuardedADMM) or (
+            method is None and choice.may_factorize(problem)
+        ):
+            problem = with_layout(problem, is_named=isinstance(method, InteriorPoint))
         if method is not None:
             return cls(problem, (Stage(method),), sources)
         stages, reductions, is_small = _default(problem, start, unrolled)
@@ -123,7 +120,7 @@ def _split(
     is_interior = isinstance(method, InteriorPoint)
     if (method is None or is_interior) and (rows := splitting.with_simplex_rows(model)) is not None:
         problem, sources = splitting.as_composite(rows, losses_as_rows=is_interior)
-        if is_interior or _from_shapes(choice.prefers_interior_point, problem):
+        if is_interior or from_shapes(choice.prefers_interior_point, with_layout(problem)):
             return problem, sources
     problem, sources = splitting.as_composite(model, losses_as_rows=is_interior)
     return splitting.with_shape_kept(problem, model) if start is None else problem, sources
@@ -140,24 +137,6 @@ def _opened(
     return problem.opened_at(x, y), None if sources is None else sources.opened(x)
 
 
-def _ordered(problem: Problem) -> Problem:
-    """The problem with a banded order for Newton's equations, if its pattern is concrete."""
-
-    def order() -> PyTree:
-        form = Piecewise.of(problem)
-        return None if form is None else newton.ordering_of(form)
-
-    may_repay = any(map(_may_repay_ordering, nodes(problem)))
-    return problem.replace(ordering=_from_shapes(order)) if may_repay else problem
-
-
-def _may_repay_ordering(node: Node) -> bool:
-    if isinstance(node, Sparse):
-        # Under a trace the order is found once for many solves.
-        return node.shape[0] * node.shape[1] ** 2 > _ORDERING_WORK or not is_outside_traces()
-    return isinstance(node, FiniteDifference)
-
-
 def _default(problem: Problem, start: State | None, unrolled: bool) -> Choice:
     def choose(problem: Problem, start: State | None) -> Choice:
         problem = cast(problem, dtype_of(problem, start))
@@ -165,7 +144,7 @@ def _default(problem: Problem, start: State | None, unrolled: bool) -> Choice:
 
     key = signature((problem, start and start.x)), unrolled, jax.dtypes.canonicalize_dtype(float)
     if not (known := _choices(key)):
-        known.append(_from_shapes(choose, problem, start))
+        known.append(from_shapes(choose, problem, start))
     return known[0]
 
 
@@ -173,15 +152,3 @@ def _default(problem: Problem, start: State | None, unrolled: bool) -> Choice:
 def _choices(key: Hashable) -> list[Choice]:
     """Filled by the caller, for a cache would keep the problem's data alive."""
     return []
-
-
-def _from_shapes(find: Callable[..., T], *args: PyTree) -> T:
-    """`find(*args)` under a trace, so that the data's arithmetic is skipped."""
-    found = []
-
-    def traced(*args: PyTree) -> Numeric:
-        found.append(find(*args))
-        return 0
-
-    jax.eval_shape(functools.partial(with_automatic_axes, traced), *args)
-    return found[0]

@@ -1,0 +1,100 @@
+"""Lay out a sparse factor for a problem that may repay it, and remember that for its pattern."""
+
+import functools
+import hashlib
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsplit.core.inputs import PyTree, is_traced
+from jaxsplit.core.pytree import nodes, signature
+from jaxsplit.functions import traits
+from jaxsplit.linear.sparse.layout import Blocks, Layout
+from jaxsplit.operators.base import Operator, size_of
+from jaxsplit.operators.build import MatrixFree
+from jaxsplit.operators.imaging import Convolution, FiniteDifference
+from jaxsplit.operators.sparse import Sparse
+from jaxsplit.optimality import hessians, newton
+from jaxsplit.optimality.piecewise import Piecewise
+from jaxsplit.planning.placement import from_shapes, is_spread
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.subproblem import factorized
+
+_CHEAP = 1e6  # operations of a dense factorization, which then takes no longer than its launch
+_CHEAP_BESIDE_PROBING = 1e8  # where the pattern itself has to be found
+_WORK_IF_NAMED = 5e11  # the largest dense root fits in that
+_WORK_FOR_ADMM = 3e9  # conjugate gradients would take as long as a few dozen such factorizations
+_PER_UNKNOWN, _PER_PIXEL = 2e3, 2e4  # operations, at least: they rule out an analysis at once
+_REMEMBERED = 16  # layouts: each holds a few integers for each entry of its factor
+
+
+class _Task(NamedTuple):
+    blocks: Blocks
+    size: int
+    most_work: float
+
+
+def with_layout(problem: Problem, is_named: bool = False) -> Problem:
+    """`is_named` says that the user has asked for `InteriorPoint`."""
+    parts = [node for node in nodes(problem) if isinstance(node, _STRUCTURED)]
+    if not parts or is_spread(problem):
+        return problem
+    shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
+    if not (wanted := _wanted(shapes)):
+        wanted.append(from_shapes(lambda: _task(problem, is_named) is not None))
+    if not wanted[0] or is_traced(arrays := [_sets_pattern(part) for part in parts]):
+        return problem
+    digest = hashlib.sha1(usedforsecurity=False)
+    for array in jax.tree.leaves(arrays):
+        digest.update(np.ascontiguousarray(array))
+    if not (known := _layouts((shapes, digest.digest()))):
+        known.append(from_shapes(lambda: Layout.of(*_task(problem, is_named) or ())))
+    return problem.replace(layout=known[0])
+
+
+_STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
+
+
+def _sets_pattern(A: Operator) -> PyTree:
+    return (A.rows, A.starts) if isinstance(A, Sparse) else A if isinstance(A, MatrixFree) else ()
+
+
+def _task(problem: Problem, is_named: bool) -> _Task | None:
+    if (form := Piecewise.of(problem)) is None:
+        return _task_for_admm(problem)
+    size, dense = size_of(form.K.in_shape), newton.cheapest_factorization(form)
+    probes = any(isinstance(node, MatrixFree) for node in nodes(form))
+    is_cheap = dense is not None and dense.work <= (_CHEAP_BESIDE_PROBING if probes else _CHEAP)
+    most = _WORK_IF_NAMED if is_named else newton.affordable_work(form, is_sparse=True)
+    least = size * (_PER_PIXEL if newton.has_grid(form) else _PER_UNKNOWN)
+    if is_cheap or least > most or not hessians.has_parts(form.smooth):
+        return None
+    return _Task(hessians.blocks_of(form.smooth, form.K.operators), size, most)
+
+
+def _task_for_admm(problem: Problem) -> _Task | None:
+    if not (isinstance(problem, Composite) and problem.K is not None and problem.K.in_shape):
+        return None
+    has_matrix = any(isinstance(node, Sparse) for node in nodes(problem))
+    if problem.is_complex or not (has_matrix and traits.is_quadratic(problem.f)):
+        return None
+    smooth, rows = factorized.terms(problem.f, problem.K)
+    if not hessians.has_parts(smooth):
+        return None
+    return _Task(hessians.blocks_of(smooth, rows), size_of(problem.K.in_shape), _WORK_FOR_ADMM)
+
+
+# Filled by the caller, for a cache would keep the problem's data alive.
+
+
+@functools.lru_cache(256)
+def _wanted(key: Hashable) -> list[bool]:
+    return []
+
+
+@functools.lru_cache(_REMEMBERED)
+def _layouts(key: Hashable) -> list[Layout | None]:
+    return []
