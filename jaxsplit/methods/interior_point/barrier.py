@@ -10,6 +10,7 @@ from jaxsplit.core.numerics import divide, mean_where, positive_or, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
 
 _TO_BOUNDARY = 0.995
+_CLEAR = 3  # between the falls of s and z. Less is noise, and sizes mislead where units are odd.
 
 
 class Barrier(NamedTuple):
@@ -69,24 +70,34 @@ class Barrier(NamedTuple):
         aim = products / jnp.where(pieces.is_bounded, self.s * self.z, 1)
         return type(self)(ds, jnp.where(pieces.is_bounded, aim - ds - 1, 0))
 
-    def room(self) -> Array:
-        """Of rates: the longest step, up to 1, that stays inside."""
-        return _TO_BOUNDARY / jnp.maximum(-jnp.min(jnp.minimum(self.s, self.z)), _TO_BOUNDARY)
+    def room(self, pieces: Pieces) -> Self:
+        """Of rates: the longest steps, up to 1, that stay inside. Curvature ties u's to x's."""
+        s, z = (_TO_BOUNDARY / jnp.maximum(-jnp.min(rate), _TO_BOUNDARY) for rate in self)
+        return type(self)(*(jnp.where(pieces.is_linear, own, jnp.minimum(s, z)) for own in (s, z)))
 
-    def moved(self, length: Array, rates: Self) -> Self:
-        return type(self)(self.s * (1 + length * rates.s), self.z * (1 + length * rates.z))
+    def moved(self, lengths: Self, rates: Self) -> Self:
+        return type(self)(self.s * (1 + lengths.s * rates.s), self.z * (1 + lengths.z * rates.z))
 
-    def corrector(self, pieces: Pieces, du: Array, mu: Array, least_centring: Array) -> Array:
-        """Mehrotra's aim for s·z, given the predictor's du, which aims at 0."""
+    def corrector(
+        self, pieces: Pieces, du: Array, mu: Array, least_centring: Array
+    ) -> tuple[Array, Array]:
+        """Mehrotra's aim for s·z and his centring, given the predictor's du, which aims at 0."""
         rates = self.rates(pieces, du, 0.0)
-        room = rates.room()
+        room = rates.room(pieces)
         share = divide(self.moved(room, rates).mu(pieces), mu)
-        second_order = room * self.s * self.z * rates.s * rates.z
-        return jnp.clip(share**3, least_centring, 1) * mu - second_order
+        # In full it misleads after a short predictor, and scaled by the length it gains too little.
+        second_order = jnp.sqrt(jnp.sqrt(room.s * room.z)) * self.s * self.z * rates.s * rates.z
+        return jnp.clip(share**3, least_centring, 1) * mu - second_order, share**3
 
-    def closing(self, pieces: Pieces, length: Array) -> Array:
-        """Of rates: Tapia's guess at the bounds that will be met. Their s falls faster than z."""
-        ratio = jnp.where(pieces.is_bounded, (1 + length * self.s) / (1 + length * self.z), 1)
+    def closing(self, pieces: Pieces, lengths: Self, rates: Self, balance: Array) -> Array:
+        """Tapia's guess at the bounds that will be met: their s has fallen faster than z.
+
+        Where both have fallen alike, the smaller is taken to vanish.
+        """
+        ratio = (1 + lengths.s * rates.s) / (1 + lengths.z * rates.z)
+        is_unclear = (ratio < _CLEAR) & (ratio > 1 / _CLEAR)
+        ratio = jnp.where(is_unclear, divide(self.s, balance * self.z), ratio)
+        ratio = jnp.where(pieces.is_bounded, ratio, 1)
         if len(ratio) == 1:
             return ratio < 1
         return (ratio < 1) & jnp.stack([ratio[0] <= ratio[1], ratio[1] < ratio[0]])

@@ -11,6 +11,7 @@ from jaxsplit.optimality.residual import tolerances
 
 _NEGLIGIBLE = 1e-3  # of the largest misfit: such a row has no part in the contradiction
 _ROUNDINGS = 8  # a smaller misfit needs no contradiction to explain it
+_FEASIBLE = 0.45  # a power of one rounding: about what a least-squares fit can reach
 _RUNAWAY = 30  # only the regularization limits a move along a certificate, to 1e5 or more
 
 
@@ -72,7 +73,7 @@ def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
         pieces.is_constraint & ~pieces.extremes.is_remote, jnp.abs(pieces.center), 0
     )
     typical = jnp.where(jnp.any(centers > 0), geometric_mean(centers), jnp.inf)  # 0 is feasible
-    return jnp.all(violation <= epsilon(image) ** 0.3 * (centers + typical))
+    return jnp.all(violation <= epsilon(image) ** _FEASIBLE * (centers + typical))
 
 
 def is_ray(pieces: Pieces, dx: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsplit.core.control import select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, reduce_together
-from jaxsplit.core.speculation import rarely
+from jaxsplit.core.speculation import assume, rarely
 from jaxsplit.methods.interior_point import certificates, steps
 from jaxsplit.methods.interior_point.barrier import Barrier
 from jaxsplit.methods.interior_point.pieces import Pieces
@@ -40,6 +40,7 @@ class _Memory(NamedTuple):
     steering: Steering
     errors: Array  # of the best answer, and of the best that did not come from a polish
     wasted: Array  # steps since either fell; a short one counts for less
+    has_ray: Array  # of descent
     proofs: Proofs
     amendments: _Amendments
     fingerprint: Array
@@ -84,6 +85,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
             ),
             errors=jnp.full((2, 2), jnp.inf, z.dtype),
             wasted=real_scalar(0, z),
+            has_ray=jnp.asarray(False),
             proofs=Proofs(jnp.asarray(False), jnp.asarray(False)),
             amendments=amendments,
             fingerprint=_fingerprint(problem, z),
@@ -98,8 +100,9 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
 
     def step(self, problem: Problem, state: _State) -> _State:
         old = state.memory
-        pieces = state.setup.amended(*old.amendments[:2])
-        controls = old.steering.controls
+        pieces, controls = state.setup.amended(*old.amendments[:2]), old.steering.controls
+        if not assume(~controls.is_elastic):
+            pieces = pieces.elastic_if(controls.is_elastic)
         step = steps.take(pieces, old.iterate, controls)
         new, polishing = step.iterate, controls.phase == steps.POLISH
         answer = pieces.answer(new.x, new.u, step.at_bound, new.image, new.gradient, step.extent)
@@ -129,7 +132,8 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         )
         tol = real_scalar(0 if state.tol is None else state.tol, new.x)
         examine = functools.partial(_examined, state.setup, step, old.iterate.x, memory, tol)
-        memory = rarely(may_diverge | controls.has_ray | (wasted > _PATIENCE), examine, memory)
+        memory = rarely(may_diverge | controls.is_elastic | (wasted > _PATIENCE), examine, memory)
+        accepted &= ~controls.is_elastic | old.has_ray
         x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
         failed = memory.wasted > _PATIENCE
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
@@ -154,20 +158,22 @@ def _rounding_of_mu(iterate: Iterate) -> Array:
 def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: Array) -> _Memory:
     """With what a step from x proves, or ready for a further run on an amended problem.
 
-    A ray of descent leaves only the question whether any point is feasible. Rounding hides the
-    answer far out on the ray, so that run starts from 0 and leaves out f.
+    After a ray of descent, or a stall far from the constraints, the question is whether any point
+    is feasible. A run with elastic constraints answers it, from 0 since x may have run away.
     """
     given, step, x = lax.stop_gradient((given, step, x))
     (widening, relaxation, count), new = memory.amendments, step.iterate
-    pieces, had_ray = given.amended(widening, relaxation), memory.steering.controls.has_ray
+    pieces, is_elastic = given.amended(widening, relaxation), memory.steering.controls.is_elastic
+    last = lax.stop_gradient(memory.iterate)
+    is_feasible = certificates.is_feasible(given, last.x, last.image)
+    weights = jnp.where(is_elastic, new.u, step.du)
     proofs = Proofs(
-        infeasible=certificates.proves_infeasible(given, step.du, x, tol),
-        unbounded=had_ray & certificates.is_feasible(given, new.x, new.image),
+        certificates.proves_infeasible(given, weights, x, tol), memory.has_ray & is_feasible
     )
-    finds_ray = ~had_ray & certificates.is_ray(given, step.dx)
+    finds_ray = ~is_elastic & certificates.is_ray(given, step.dx)
 
-    has_stalled = (memory.wasted > _PATIENCE) & ~had_ray
-    further = certificates.relaxation(pieces, lax.stop_gradient(memory.iterate.image), tol)
+    has_stalled = (memory.wasted > _PATIENCE) & ~is_elastic
+    further = certificates.relaxation(pieces, last.image, tol)
     relaxes = has_stalled & jnp.any(further != 0) & (count < _MAX_RELAXATIONS)
     differs = pieces.capped(new.gradient) - new.gradient, pieces.fixed - given.fixed
     is_capped = max_abs((*differs, pieces.center - (given.center + relaxation))) > 0
@@ -179,16 +185,20 @@ def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: A
         count + relaxes,
     )
 
-    pieces, zero = given.amended(*amendments[:2]), jax.tree.map(jnp.zeros_like, new)
-    origin = select(finds_ray, zero, new)._replace(barrier=Barrier.unit(pieces))
+    asks = finds_ray | has_stalled & ~(is_feasible | relaxes | widens)
+    pieces = given.amended(*amendments[:2]).elastic_if(asks)
+    origin = select(asks, jax.tree.map(jnp.zeros_like, new), new)
+    origin = origin._replace(barrier=Barrier.unit(pieces))
     again = memory._replace(
         iterate=origin,
-        steering=Steering.first(pieces, origin, step.at_bound, has_ray=finds_ray),
+        steering=Steering.first(pieces, origin, step.at_bound, is_elastic=asks),
         errors=jnp.full_like(memory.errors, jnp.inf),
         wasted=jnp.zeros_like(memory.wasted),
+        has_ray=finds_ray,
         amendments=amendments,
     )
-    return select(finds_ray | relaxes | widens, again, memory)._replace(proofs=proofs)
+    memory = memory._replace(wasted=jnp.where(is_elastic & is_feasible, jnp.inf, memory.wasted))
+    return select(asks | relaxes | widens, again, memory)._replace(proofs=proofs)
 
 
 def _form(problem: Problem, state: State) -> Piecewise:
@@ -201,8 +211,8 @@ def _form(problem: Problem, state: State) -> Piecewise:
     if cheapest_factorization(form) is None:
         raise ValueError(
             f"InteriorPoint cannot factorize for {state.x.size} unknowns here: it takes dense "
-            "matrices of up to 8192² entries on one device, or a sparse, banded pattern that is "
-            "not traced; leave out method to get ADMM"
+            "matrices of up to 8192² entries on one device, or a sparse pattern that is not "
+            "traced and whose factor fits in memory; leave out method to get a first-order one"
         )
     return form
 

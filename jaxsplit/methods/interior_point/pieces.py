@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.numerics import divide, max_abs, short_sum
+from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or, short_sum
 from jaxsplit.core.speculation import rarely
 from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal
@@ -37,6 +37,7 @@ class Pieces(NamedTuple):
     sign: Array  # +1 for a lower bound, −1 for an upper one
     bound: Array
     is_bounded: Array
+    is_linear: Array  # whether nothing curves
 
     @classmethod
     def of(cls, form: Piecewise, z: Array) -> Self:
@@ -56,7 +57,8 @@ class Pieces(NamedTuple):
         softness = softness / newton.rows**2
         scaled = Piece(lower * newton.rows, upper * newton.rows, center, softness)
         extremes = Extremes.of(*lax.stop_gradient((newton, scaled, z / newton.columns)))
-        rest = fixed, is_idle, is_constraint, extremes, sign, bound, is_bounded
+        is_linear = (newton.curvature[1] == 0) & jnp.all(softness == 0) & form.is_quadratic
+        rest = fixed, is_idle, is_constraint, extremes, sign, bound, is_bounded, is_linear
         return cls(newton, corner, center, softness, *rest)
 
     def amended(self, widening: Array, relaxation: Array) -> Self:
@@ -70,6 +72,25 @@ class Pieces(NamedTuple):
             extremes=extremes,
             center=jnp.where(is_capped, jnp.clip(center, -reach, reach), center),
             fixed=jnp.where(extremes.capped_pieces, jnp.clip(self.fixed, -cap, cap), self.fixed),
+        )
+
+    @property
+    def stiffness(self) -> Array:
+        """Of elastic constraints: so high that f's Hessian, which stays in the matrix, is lost."""
+        return positive_or(self.newton.curvature[1], 1) * epsilon(self.center) ** -0.75
+
+    def elastic_if(self, wanted: Array) -> Self:
+        """The constraints alone, each costing its squared violation.
+
+        That has a minimum. It is a feasible point, or its multipliers prove that there is none.
+        """
+        is_dropped = wanted & ~self.is_constraint
+        return self._replace(
+            softness=jnp.where(wanted, 1 / self.stiffness, self.softness),
+            fixed=jnp.where(wanted, 0, self.fixed),
+            is_idle=self.is_idle | is_dropped,
+            is_bounded=self.is_bounded & ~is_dropped,
+            is_linear=self.is_linear & ~wanted,
         )
 
     def capped(self, gradient: Array) -> Array:

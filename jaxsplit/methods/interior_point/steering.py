@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.numerics import divide, max_abs, mean_where, positive_or, real_scalar
+from jaxsplit.core.numerics import divide, epsilon, max_abs, mean_where, positive_or, real_scalar
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.steps import INTERIOR, POLISH, START, Controls, Iterate, Step
@@ -31,19 +31,22 @@ class Steering(NamedTuple):
         start: Iterate,
         at_bound: Array,
         is_warm: Array | bool = False,
-        has_ray: Array | bool = False,
+        is_elastic: Array | bool = False,
     ) -> Self:
         """A warm start is taken for a guess at the solution's bounds."""
         one = real_scalar(1, start.x)
+        fixed, gradient = lax.stop_gradient((pieces, start.gradient))
+        # Far below the constraints' stiffness, or ρ·dx would spoil the certificate.
+        elastic = fixed.stiffness * epsilon(one) ** 0.25
         controls = Controls(
             phase=jnp.where(is_warm, POLISH, START).astype(jnp.int32),
             at_bound=at_bound,
-            balance=_first_balance(*lax.stop_gradient((pieces, start.gradient))),
+            balance=jnp.where(is_elastic, elastic, _first_balance(fixed, gradient)),
             regularization=_FIRST_REGULARIZATION * one,
             caution=one,
             lag=0 * one,
             has_stalled=jnp.asarray(False),
-            has_ray=jnp.asarray(has_ray),
+            is_elastic=jnp.asarray(is_elastic),
         )
         return cls(controls, one, jnp.asarray(False), jnp.inf * one, jnp.int32(at_bound.size))
 
@@ -83,12 +86,12 @@ class Steering(NamedTuple):
         controls = Controls(
             phase=phase.astype(jnp.int32),
             at_bound=jnp.where(sound, at_bound, controls.at_bound),
-            balance=jnp.where(moves, balance, controls.balance),
+            balance=jnp.where(moves & ~controls.is_elastic, balance, controls.balance),
             regularization=controls.regularization * jnp.where(moves, jnp.clip(fall, 0.01, 0.3), 1),
             caution=jnp.where(sound, jnp.maximum(controls.caution / 2, 1), 16 * controls.caution),
             lag=jnp.where(moves, step.lag, controls.lag),
             has_stalled=has_stalled,
-            has_ray=controls.has_ray,
+            is_elastic=controls.is_elastic,
         )
         polished_at = jnp.where(begins, new.mu, self.polished_at)
         return type(self)(

@@ -1,5 +1,6 @@
 """The three kinds of step. Each is one factorization and two solves, so they share that code."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -16,19 +17,21 @@ from jaxsplit.core.numerics import (
     mean_where,
     positive_or,
     real_scalar,
+    scale,
     short_max,
     short_sum,
 )
 from jaxsplit.linear import saddle
 from jaxsplit.methods.interior_point.barrier import Barrier
 from jaxsplit.methods.interior_point.pieces import Pieces
-from jaxsplit.optimality.newton import Newton
+from jaxsplit.optimality.newton import Newton, System
 
 START, INTERIOR, POLISH = range(3)
 
 _LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
 _PRIMAL_SHARE = 1e-2  # of the regularization: the lift already damps dx
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
+_MOST_LEFT = 0.9  # of a residual, so that a step which only centres still gains
 _MAX_HALVINGS = 50
 _VANISHED = 256  # roundings of the last x
 
@@ -54,7 +57,7 @@ class Controls(NamedTuple):
     caution: Array  # grows when a factorization fails
     lag: Array  # how far f was from its quadratic model in the last step
     has_stalled: Array
-    has_ray: Array  # of descent; f is then left out, to look for a feasible point
+    is_elastic: Array  # f is then left out, to look for a feasible point
 
 
 class Step(NamedTuple):
@@ -76,7 +79,7 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     """
     newton, barrier = pieces.newton, old.barrier
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
-    rho, delta = _proximal_weights(controls)
+    rho, delta = _proximal_weights(newton.system, controls)
     held = controls.at_bound & polishing
     u = pieces.held(jnp.where(starting, 0, old.u), held)
     give = jnp.where(
@@ -91,34 +94,50 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     enough = _ACCURACY * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
     enough = lax.stop_gradient(jnp.maximum(enough, 4 * epsilon(u) * max_abs((u, gradient))))
     dx, du = direction(descent, shortfall, None)  # it only shapes the second
-    aim = barrier.corrector(pieces, du, old.mu, controls.lag)
-    descent += jnp.where(interior, 0, rho * dx)
-    shortfall -= jnp.where(interior, barrier.push(pieces, aim), delta * du)
+    aim, centring = barrier.corrector(pieces, du, old.mu, controls.lag)
+    products = barrier.s * barrier.z
+    misfit = jnp.where(pieces.is_idle, 0, shortfall - barrier.push(pieces, products))
+    gap = jnp.where(controls.is_elastic, jnp.inf, jnp.sum(products))
+    left = functools.partial(_left_over, jnp.minimum(centring, _MOST_LEFT), gap)
+    descent += jnp.where(interior, -left(descent, old.x), rho * dx)
+    shortfall -= jnp.where(interior, barrier.push(pieces, aim) + left(misfit, u), delta * du)
     dx, du = direction(descent, shortfall, enough)
 
     rates = barrier.rates(pieces, du, aim)
     # With curvature, full steps that raise mu can bounce between two bounds for ever.
-    room = rates.room()
+    room = rates.room(pieces)
     halve = controls.has_stalled
     halve = run_if(halve, lambda: barrier.moved(room, rates).mu(pieces) > old.mu, halve)
-    room = jnp.where(halve, room / 2, room)
-    length, lag = _safe_length(newton, old, dx, weights, rho, jnp.where(interior, room, 1))
-    barrier = barrier.moved(interior * length, rates)
-    x = old.x + length * dx
+    room = Barrier(*(jnp.where(interior, jnp.where(halve, each / 2, each), 1) for each in room))
+    share, lag = _safe_share(newton, old, dx, weights, rho, room.z)
+    lengths = scale(share, room)
+    barrier = barrier.moved(scale(interior, lengths), rates)
+    x = old.x + lengths.z * dx
     # Where the whole solution is 0, nothing would show that what is left of x is rounding.
     vanishes = polishing & (max_abs(x) <= _VANISHED * epsilon(x) * max_abs(old.x))
     x -= jnp.where(vanishes, lax.stop_gradient(x), 0)
-    new = Iterate.at(pieces, x, u + length * du, barrier)
-    new = new._replace(gradient=jnp.where(controls.has_ray, 0, new.gradient))
+    new = Iterate.at(pieces, x, u + lengths.s * du, barrier)
+    new = new._replace(gradient=jnp.where(controls.is_elastic, 0, new.gradient))
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
-    closing = rates.closing(pieces, length) | pieces.is_out_of_reach(new.image)
-    at_bound = jnp.where(interior, closing, held)
-    return Step(new, dx, du, length, lag, at_bound, pieces.extremes.extent(x))
+    closing = barrier.closing(pieces, lengths, rates, controls.balance)
+    at_bound = jnp.where(interior, closing | pieces.is_out_of_reach(new.image), held)
+    return Step(new, dx, du, jnp.minimum(*lengths), lag, at_bound, pieces.extremes.extent(x))
 
 
-def _proximal_weights(controls: Controls) -> tuple[Array, Array]:
-    """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ."""
-    floor = 1e-5 if is_single(controls.balance) else 1e-9
+def _left_over(share: Array, gap: Array, residual: Array, partner: Array) -> Array:
+    """What a step leaves of a residual that already costs less than the complementarity.
+
+    Where there is no interior, one that fell faster than mu would drive its partner away.
+    """
+    return jnp.where(jnp.sum(jnp.abs(residual * partner)) < gap, share, 0) * residual
+
+
+def _proximal_weights(system: System, controls: Controls) -> tuple[Array, Array]:
+    """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ.
+
+    A sparse factor does not form the whole normal matrix, and so can go lower.
+    """
+    floor = 1e-5 if is_single(controls.balance) else 1e-10 if system is System.SPARSE else 1e-9
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
     balance = controls.balance
     return _PRIMAL_SHARE * level * balance, level * jnp.sqrt(controls.caution) / balance
@@ -158,12 +177,12 @@ def _centred(pieces: Pieces, fit: Iterate, balance: Array) -> Iterate:
     )
 
 
-def _safe_length(
+def _safe_share(
     newton: Newton, old: Iterate, dx: Array, weights: Array, rho: Array, length: Array
 ) -> tuple[Array, Array]:
     """Shortened until f is finite and curves little more than its model; and their difference."""
     if newton.form.is_quadratic:
-        return length, jnp.zeros_like(length)
+        return jnp.ones_like(length), jnp.zeros_like(length)
     newton, x, gradient, dx, weights, rho, longest = lax.stop_gradient(
         (newton, old.x, old.gradient, dx, weights, rho, length)
     )
@@ -183,4 +202,4 @@ def _safe_length(
 
     start = real_scalar(2, x), real_scalar(0, x)
     share, excess = repeat(halve, start, while_=too_long, at_least_once=True)
-    return share * length, jnp.minimum(jnp.abs(excess), 0.5)
+    return share, jnp.minimum(jnp.abs(excess), 0.5)
