@@ -39,3 +39,18 @@ def batch(count, n, seed=0):
     h = np.einsum("bmn,bn->bm", G, rng.standard_normal((count, n))) + rng.random((count, 2 * n))
     P = root @ root.transpose(0, 2, 1) / n + 0.1 * np.eye(n)
     return P, rng.standard_normal((count, n)), G, h
+
+
+def control(horizon, carts=3):
+    """Bring a chain of carts on springs to rest. The first rows hold its state at the start."""
+    springs = np.eye(carts, k=1) + np.eye(carts, k=-1) - 2 * np.eye(carts)
+    drift = np.block([[np.zeros((carts, carts)), np.eye(carts)], [springs, -0.1 * np.eye(carts)]])
+    now, later = np.eye(2 * carts, 3 * carts), np.eye(horizon, k=-1)
+    step = now + 0.2 * np.c_[drift, np.eye(2 * carts, carts, k=-carts)]
+    dynamics = np.kron(np.eye(horizon), now) - np.kron(later, step)
+    forces = np.kron(np.eye(horizon), np.eye(carts, 3 * carts, k=2 * carts))
+    A = scipy.sparse.csc_matrix(np.r_[dynamics, forces])
+    start, limit = np.zeros(dynamics.shape[0]), np.full(forces.shape[0], 0.5)
+    start[:carts] = np.cos(np.arange(carts))
+    P = scipy.sparse.diags(np.tile(np.repeat([1, 1, 0.1], carts), horizon), format="csc")
+    return Program(P, np.zeros(P.shape[0]), A, np.r_[start, -limit], np.r_[start, limit])

@@ -165,18 +165,19 @@ def test_what_it_does_not_take():
     )
     assert js.explain(image).endswith("PrimalDual")
     with pytest.raises(ValueError, match="cannot factorize for 16384 unknowns"):
-        js.solve(image, METHOD)
+        js.solve(image + js.L1(1.0).of(js.Wavelet((128, 128))), METHOD)
     with pytest.raises(TypeError, match="piecewise"):
         js.solve(js.SquaredDistance([1.0, 2]) + js.L2Ball(1.0), METHOD)
 
 
 @pytest.mark.parametrize(
-    "name", ["QSHARE1B", "QRECIPE", "QBORE3D", "QFORPLAN", "LIPMWALK1", "LISWET2", "QUADCMPC3"]
+    "name",
+    ["QSHARE1B", "QRECIPE", "QBORE3D", "QFORPLAN", "LIPMWALK1", "LISWET2", "QUADCMPC3", "finnis"],
 )
 def test_standard_programs(name):
     if "JAXSPLIT_DATA" not in os.environ:
         pytest.skip("JAXSPLIT_DATA is not set")
-    folder = Path(os.environ["JAXSPLIT_DATA"]) / "qp"
+    folder = Path(os.environ["JAXSPLIT_DATA"]) / ("qp" if name.isupper() else "programs")
     groups = json.loads((folder / "optima.json").read_text())
     data = programs.load(folder, name)
     if name == "QUADCMPC3":  # its optimal value is 0, which the dense factorization leaves as noise
@@ -184,6 +185,14 @@ def test_standard_programs(name):
     sol = js.solve(program(*data))
     optimum = next((group[name] for group in groups.values() if name in group), 0.0)
     assert sol.converged and programs.is_solved(data, sol.x, optimum)
+
+
+def test_infeasibility_that_stalls_the_steps_is_proved_by_elastic_constraints():
+    if "JAXSPLIT_DATA" not in os.environ:
+        pytest.skip("JAXSPLIT_DATA is not set")
+    data = programs.load(Path(os.environ["JAXSPLIT_DATA"]) / "programs", "pang")
+    with pytest.warns(js.ConvergenceWarning):
+        assert js.solve(program(*data)).status == js.Status.INFEASIBLE
 
 
 def test_steps_do_not_bounce_between_the_bounds_of_a_control_problem():

@@ -4,6 +4,7 @@
 """
 
 import collections
+import functools
 import itertools
 import math
 import multiprocessing
@@ -20,6 +21,9 @@ import reference
 from roster import LASSO_METHODS
 
 import jaxsplit as js
+from jaxsplit.linear.sparse import symbolic
+from jaxsplit.operators.dense import Dense
+from jaxsplit.planning import analysis
 
 PENALTIES = [
     lambda w, x: js.L1(w),
@@ -110,6 +114,24 @@ def test_defaults_solve_every_class_in_wild_units_and_with_extreme_entries(make)
     index = list(planted.CLASSES).index(make)
     shares = [share_solved(make, ["f4", "f8"][index % 2], index, each) for each in (False, True)]
     assert np.mean(shares) >= HARDER.get(make, 0.98)
+
+
+def factorize_sparsely(monkeypatch):
+    """As if every matrix were large and sparse."""
+    monkeypatch.setattr(analysis, "_STRUCTURED", (*analysis._STRUCTURED, Dense))
+    monkeypatch.setattr(analysis, "_CHEAP", 0)
+    for name in ("_PER_UPDATE", "_PER_ENTRY", "_PER_NODE"):
+        monkeypatch.setattr(symbolic, name, 0)
+    for name in ("_wanted", "_layouts"):
+        monkeypatch.setattr(analysis, name, functools.cache(lambda _: []))
+
+
+@pytest.mark.optimised
+def test_programs_through_a_sparse_factor(monkeypatch):
+    factorize_sparsely(monkeypatch)
+    problem = planted.program(planted.Draw(np.random.default_rng(0), *SHAPES[0], "f8")).problem
+    assert analysis.with_layout(problem).layout.pattern.work == 0
+    assert np.mean([share_solved(planted.program, "f8", 0, each) for each in (False, True)]) >= 0.98
 
 
 @pytest.mark.parametrize("make", catalogue.CATALOGUE, ids=lambda make: make.__name__)
