@@ -8,7 +8,7 @@ import sys
 
 SUITES = ["regression", "real_data", "batches", "steps", "gradients", "imaging", "sparse", "scale"]
 SUITES += ["shapes", "quadratic", "gallery", "estimators", "many_shapes", "first_calls"]
-SUITES += ["image_models", "large_models", "tomography"]
+SUITES += ["image_models", "large_models", "tomography", "standard_programs", "sparse_models"]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SUITES

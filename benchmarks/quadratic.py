@@ -1,93 +1,22 @@
-"""Quadratic programs against PIQP, Clarabel, OSQP and qpax, and 1-D total variation."""
+"""Batches of dense programs against qpax and PIQP, and 1-D total variation."""
 
 import functools
-import json
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 import jaxsplit as js
 from benchmarks import programs
-from benchmarks.timing import duration, loosest, once, peak_gigabytes, publish, race, times
+from benchmarks.timing import duration, loosest, once, publish, race, times
 
 TOLERANCES = [10.0**-k for k in range(3, 12)]
 
 
 def ours(P, q, A, lower, upper, **options):
     return js.solve(js.Composite(js.Quadratic(P, q), js.Box(lower, upper), K=A), **options)
-
-
-def with_jaxsplit(program):
-    sol = ours(*program)
-    return sol.x, bool(sol.converged)
-
-
-def with_piqp(program):
-    import piqp
-
-    P, q, A, lower, upper = program
-    equal, solver = lower == upper, piqp.SparseSolver()
-    solver.setup(P, q, A[equal], upper[equal], A[~equal], lower[~equal], upper[~equal])
-    is_solved = solver.solve() == piqp.PIQP_SOLVED
-    return solver.result.x, is_solved
-
-
-def with_clarabel(program):
-    import clarabel
-
-    P, q, A, lower, upper = program
-    equal = lower == upper
-    above, below = ~equal & (upper < np.inf), ~equal & (lower > -np.inf)
-    rows = scipy.sparse.vstack([A[equal], A[above], -A[below]], "csc")
-    bounds = np.r_[upper[equal], upper[above], -lower[below]]
-    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    found = clarabel.DefaultSolver(
-        scipy.sparse.triu(P, format="csc"), q, rows, bounds, cones, settings
-    ).solve()
-    return found.x, str(found.status) == "Solved"
-
-
-def with_osqp(program):
-    import osqp
-
-    solver = osqp.OSQP()
-    solver.setup(
-        *program, eps_abs=1e-6, eps_rel=1e-6, max_iter=20_000, time_limit=2.0, verbose=False
-    )
-    found = solver.solve(raise_error=False)
-    return found.x, found.info.status == "solved"
-
-
-def standard_sets(folder):
-    solvers, rows = [with_jaxsplit, with_piqp, with_clarabel, with_osqp], []
-    for group, optima in json.loads((folder / "optima.json").read_text()).items():
-        solved, seconds, compiling = np.zeros(4, int), [], []
-        for name, optimum in optima.items():
-            program, results = programs.load(folder, name), []
-            first = once(functools.partial(with_jaxsplit, program))
-            seconds.append(
-                [once(lambda s=s, p=program, r=results: r.append(s(p))) for s in solvers]
-            )
-            compiling.append(first - seconds[-1][0])
-            is_right = [said and programs.is_solved(program, x, optimum) for x, said in results]
-            assert is_right[0] or not results[0][1], f"{name} is wrongly converged"
-            solved += is_right
-            print(
-                name, is_right, duration(seconds[-1][0]), f"{peak_gigabytes():.2f} GB", flush=True
-            )
-        typical = np.exp(np.log(seconds).mean(0))
-        cells = [f"{count}, {duration(t)}" for count, t in zip(solved, typical, strict=True)]
-        rows.append([f"{len(optima)} {group}", *cells, duration(np.max(compiling))])
-    header = ["programs", "jaxsplit", "PIQP", "Clarabel", "OSQP", "our longest compilation"]
-    publish("standard_programs", header, rows)
 
 
 def batch_row(count, n):
@@ -176,11 +105,9 @@ def main(parts):
     if "tv" in parts:
         header = ["samples", "steps", "solve", "duality gap", "compilation"]
         publish("total_variation", header, [total_variation_row(n) for n in (10_000, 100_000)])
-    if "sets" in parts and "JAXSPLIT_DATA" in os.environ:
-        standard_sets(Path(os.environ["JAXSPLIT_DATA"]) / "qp")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    main(sys.argv[1:] or ["batches", "tv", "sets"])
+    main(sys.argv[1:] or ["batches", "tv"])
