@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.pytree import nodes, signature
-from jaxsplit.functions import traits
 from jaxsplit.linear.sparse.layout import Blocks, Layout
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import MatrixFree
@@ -20,7 +20,6 @@ from jaxsplit.optimality import hessians, newton
 from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.planning.placement import from_shapes, is_spread
 from jaxsplit.problems.base import Problem
-from jaxsplit.problems.composite import Composite
 from jaxsplit.subproblem import factorized
 
 _CHEAP = 1e6  # operations of a dense factorization, which then takes no longer than its launch
@@ -29,12 +28,16 @@ _WORK_IF_NAMED = 5e11  # the largest dense root fits in that
 _WORK_FOR_ADMM = 3e9  # conjugate gradients would take as long as a few dozen such factorizations
 _PER_UNKNOWN, _PER_PIXEL = 2e3, 2e4  # operations, at least: they rule out an analysis at once
 _REMEMBERED = 16  # layouts: each holds a few integers for each entry of its factor
+_STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
+
+_log = logging.getLogger("jaxsplit")
 
 
 class _Task(NamedTuple):
     blocks: Blocks
     size: int
     most_work: float
+    is_needed: bool  # whether a first-order method would run without it
 
 
 def with_layout(problem: Problem, is_named: bool = False) -> Problem:
@@ -44,18 +47,22 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
         return problem
     shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
     if not (wanted := _wanted(shapes)):
-        wanted.append(from_shapes(lambda: _task(problem, is_named) is not None))
-    if not wanted[0] or is_traced(arrays := [_sets_pattern(part) for part in parts]):
+        wanted.append(from_shapes(lambda: (task := _task(problem, is_named)) and task.is_needed))
+    if (is_needed := wanted[0]) is None:
+        return problem
+    if is_traced(arrays := [_sets_pattern(part) for part in parts]):
+        if is_needed and is_traced([own for own in arrays if isinstance(own, tuple)]):
+            _log.warning(
+                "the pattern of a sparse matrix is traced, so it cannot be factorized; "
+                "close over its indices, and pass only its values"
+            )
         return problem
     digest = hashlib.sha1(usedforsecurity=False)
     for array in jax.tree.leaves(arrays):
         digest.update(np.ascontiguousarray(array))
     if not (known := _layouts((shapes, digest.digest()))):
-        known.append(from_shapes(lambda: Layout.of(*_task(problem, is_named) or ())))
+        known.append(from_shapes(lambda: _laid_out(problem, is_named)))
     return problem.replace(layout=known[0])
-
-
-_STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
 
 
 def _sets_pattern(A: Operator) -> PyTree:
@@ -72,26 +79,32 @@ def _task(problem: Problem, is_named: bool) -> _Task | None:
     least = size * (_PER_PIXEL if newton.has_grid(form) else _PER_UNKNOWN)
     if is_cheap or least > most or not hessians.has_parts(form.smooth):
         return None
-    return _Task(hessians.blocks_of(form.smooth, form.K.operators), size, most)
+    blocks = hessians.blocks_of(form.smooth, form.K.operators)
+    return _Task(blocks, size, most, is_needed=not newton.is_affordable(form))
 
 
 def _task_for_admm(problem: Problem) -> _Task | None:
-    if not (isinstance(problem, Composite) and problem.K is not None and problem.K.in_shape):
-        return None
     has_matrix = any(isinstance(node, Sparse) for node in nodes(problem))
-    if problem.is_complex or not (has_matrix and traits.is_quadratic(problem.f)):
+    if not has_matrix or (parts := factorized.terms(problem)) is None:
         return None
-    smooth, rows = factorized.terms(problem.f, problem.K)
-    if not hessians.has_parts(smooth):
-        return None
-    return _Task(hessians.blocks_of(smooth, rows), size_of(problem.K.in_shape), _WORK_FOR_ADMM)
+    size = size_of(parts[1][0].in_shape)
+    return _Task(hessians.blocks_of(*parts), size, _WORK_FOR_ADMM, is_needed=False)
+
+
+def _laid_out(problem: Problem, is_named: bool) -> Layout | None:
+    task = _task(problem, is_named)
+    assert task is not None
+    layout = Layout.of(task.blocks, task.size, task.most_work)
+    if layout is None:
+        _log.info("no sparse factor: a pattern is unknown, or its factor would be too large")
+    return layout
 
 
 # Filled by the caller, for a cache would keep the problem's data alive.
 
 
 @functools.lru_cache(256)
-def _wanted(key: Hashable) -> list[bool]:
+def _wanted(key: Hashable) -> list[bool | None]:
     return []
 
 

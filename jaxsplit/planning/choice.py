@@ -124,7 +124,7 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
 def _has_easy_dual(problem: Problem) -> bool:
     """With no more rows than unknowns it is well conditioned, and beats all but a cheap factor."""
     form, (rows, unknowns) = Piecewise.of(problem), vars(problem)["K"].shape
-    found = form and newton.cheapest_factorization(form)
+    found = None if form is None else newton.cheapest_factorization(form)
     return rows <= unknowns and (found is None or found.work > _WORK_BESIDE_DUAL)
 
 

@@ -7,26 +7,33 @@ from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, positive_or
-from jaxsplit.functions.base import Function
+from jaxsplit.functions import traits
 from jaxsplit.functions.derived import summands
 from jaxsplit.linear import krylov
 from jaxsplit.linear.sparse.factor import LDL
 from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.linear.systems import Preconditioner
-from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.operators.build import Stack, join_flat
+from jaxsplit.operators.base import Operator
+from jaxsplit.operators.build import join_flat
 from jaxsplit.operators.diagonal import selections
 from jaxsplit.optimality import hessians
 from jaxsplit.optimality.piecewise import Smoothly, after
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
+from jaxsplit.problems.state import State
 
 _SHIFT = 0.6  # a power of one rounding, times the diagonal: a flat unknown still needs a pivot
 
 
-def terms(f: Function, K: Operator) -> tuple[list[Smoothly], list[Operator]]:
-    """Of the flattened x, as `Piecewise` has them."""
-    (select,) = selections([K.in_shape or ()])
-    rows = K.operators if isinstance(K, Stack) else [K]
-    return [Smoothly(h, select) for h in summands(f)], [after(part, select) for part in rows]
+def terms(problem: Problem) -> tuple[list[Smoothly], list[Operator]] | None:
+    """Those of f and of K on the flattened x, as `Piecewise` has them; None if they do not suit."""
+    if not (isinstance(problem, Composite) and problem.K is not None and problem.K.in_shape):
+        return None
+    (select,) = selections([problem.K.in_shape])
+    smooth = [Smoothly(h, select) for h in summands(problem.f)]
+    if problem.is_complex or not (traits.is_quadratic(problem.f) and hessians.has_parts(smooth)):
+        return None
+    return smooth, [after(K, select) for _, K in problem.pairs()]
 
 
 class Factorized(Preconditioner):
@@ -37,13 +44,17 @@ class Factorized(Preconditioner):
     factor: LDL | None = None
 
     @classmethod
-    def of(cls, layout: Layout, f: Function, K: Operator, rho: Numeric, like: Array) -> Self:
-        f, K, rho, z = lax.stop_gradient((f, K, rho, like.ravel()))
-        smooth, rows = terms(f, K)
+    def of(cls, problem: Problem, rho: Numeric, start: State) -> Self | None:
+        """None unless the problem has a layout in x alone. One with a smooth g holds y too."""
+        if (layout := problem.layout) is None or (parts := terms(problem)) is None:
+            return None
+        (smooth, rows), z = lax.stop_gradient((parts, start.x.ravel()))
+        diagonal, of_models = hessians.varying_parts(smooth, z)
+        weights = join_flat([-jnp.ones_like(start.y), *of_models])
+        if len(z) + len(weights) != len(layout.pattern.order):
+            return None
         units = jnp.ones_like(z, shape=layout.pattern.order.shape)
         entries = layout.entries(hessians.blocks_of(smooth, rows), units, z)
-        diagonal, of_models = hessians.varying_parts(smooth, z)
-        weights = join_flat([-jnp.ones_like(z, shape=size_of(K.out_shape)), *of_models])
         found = cls(layout, entries, diagonal, weights)
         return found.replace(factor=found.for_rho(rho))
 

@@ -14,13 +14,11 @@ from jaxsplit.functions.derived import Plus, QuadraticTerm, plus
 from jaxsplit.functions.separable import Separable, SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.linear import systems
-from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.linear.systems import Ridge, Solved
 from jaxsplit.operators.base import Basis, Gram, Operator, multiple_of_identity
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
 from jaxsplit.subproblem.descent import Goal, minimize
-from jaxsplit.subproblem.factorized import Factorized
 
 
 class QuadraticPenalty(Node):
@@ -89,11 +87,11 @@ def prepare(
     M: Operator | None = None,
     G: Operator | None = None,
     coupled: bool = False,
-    layout: Layout | None = None,
+    sparse: systems.Preconditioner | None = None,
 ) -> Solver:
     """The cheapest solver that the structure allows. `coupled` announces an `extra` term.
 
-    `layout` is that of a sparse factor for this h and K, with no M or G.
+    `sparse` is a factor for this h and K, with no M or G.
     """
     penalty = QuadraticPenalty(K, M or Identity(), G)
     diagonal = penalty.entrywise(rho)
@@ -110,7 +108,6 @@ def prepare(
             return _RidgeOnConstraint(penalty, Ridge.of(K, h.weight / rho, like), h)
         if (form := traits.quadratic(h)) is not None:
             P = form.P if G is None else form.P + G
-            sparse = None if layout is None else Factorized.of(layout, h, K, rho, like)
             return _Linear(penalty, systems.prepare(P, penalty.Q, rho, like, sparse), form.q)
     G_norm = 0.0 if G is None else NORM_MARGIN * jnp.abs(largest_eigenvalue(G, like))
     return _Descent(penalty, metric_norm(K, M, like), G_norm)

@@ -12,8 +12,10 @@ from reference import central_difference
 
 import jaxsplit as js
 from benchmarks import programs
+from jaxsplit.core.pytree import nodes
 from jaxsplit.drivers.request import checked
 from jaxsplit.linear.sparse.layout import Layout
+from jaxsplit.subproblem.factorized import Factorized
 
 RNG = np.random.default_rng(0)
 
@@ -82,3 +84,27 @@ def test_admm_takes_its_x_step_by_a_factor_that_follows_rho():
         assert_allclose(
             A.T @ (b - A @ x), weight * K.T @ (K @ x) / np.linalg.norm(K @ x), atol=1e-5
         )
+
+
+@pytest.mark.parametrize("g", [js.KL(np.ones(300)), js.Smooth(jnp.sum), js.L1(1.0)])
+def test_admm_takes_only_a_factor_that_was_laid_out_for_its_step(g):
+    K = scipy.sparse.random_array((150, 200), density=0.01, rng=0)
+    problem = js.Composite(js.SquaredDistance(np.ones(200)), g, js.Stack([K, 2 * K]))
+    plan = checked(problem, js.ADMM(), None, None).plan
+    state = jax.eval_shape(js.ADMM().init, plan.problem)
+    has_factor = any(isinstance(node, Factorized) for node in nodes(state.setup))
+    assert has_factor == (not g.smooth)
+
+
+def test_a_traced_pattern_falls_back_and_says_why(caplog):
+    K = BCOO.from_scipy_sparse(scipy.sparse.eye_array(9000) - scipy.sparse.eye_array(9000, k=3))
+
+    def model(K):
+        return js.Linear(np.ones(9000)) + js.Box(0, 1).of(K)
+
+    plans = [js.explain(model(K))]
+    jax.eval_shape(lambda K: plans.append(js.explain(model(K))), K)
+    assert ["InteriorPoint" in plan for plan in plans] == [True, False]
+    assert "pass only its values" in caplog.text
+    with pytest.raises(ValueError, match="not traced"):
+        jax.eval_shape(lambda K: js.solve(model(K), js.InteriorPoint()), K)

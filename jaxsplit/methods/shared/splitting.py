@@ -17,6 +17,7 @@ from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
 from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.subproblem import solvers
+from jaxsplit.subproblem.factorized import Factorized
 
 Splittable: TypeAlias = Composite | TwoBlock
 P = TypeVar("P", bound=Problem)
@@ -86,6 +87,5 @@ class Splitting(Method[P, M, S]):
     def exact_solvers(self, problem: Splittable, start: State) -> TwoSolvers:
         p = self.two_block(problem)
         rho = self.initial_rho(p, start)
-        has_rows = isinstance(problem, Composite) and problem.K is not None
-        x = solvers.prepare(p.f, p.A, rho, start.x, layout=problem.layout if has_rows else None)
+        x = solvers.prepare(p.f, p.A, rho, start.x, sparse=Factorized.of(problem, rho, start))
         return TwoSolvers(rho, x, solvers.prepare(p.g, p.B, rho, start.y))
