@@ -12,6 +12,7 @@ from jaxsplit.drivers.sweep import sweep
 from jaxsplit.drivers.unroll import unroll
 from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.glm import Multinomial, Poisson
 from jaxsplit.functions.groups import GroupL1, L2Norm
@@ -95,6 +96,9 @@ __all__ = [
     "Nuclear",
     "Operator",
     "PSD",
+    "ExponentialCone",
+    "PowerCone",
+    "SecondOrderCone",
     "Penalty",
     "Pinball",
     "Poisson",

@@ -35,6 +35,9 @@ BY_PROX = {
     "SortedL1": lambda v, u: js.SortedL1(np.linspace(2, 0, 9) * v / u),
     "Nuclear": lambda v, u: js.Nuclear(2 * v / u),
     "PSD": lambda v, u: js.PSD(),
+    "SecondOrderCone": lambda v, u: js.SecondOrderCone(),
+    "ExponentialCone": lambda v, u: js.ExponentialCone(1),
+    "PowerCone": lambda v, u: js.PowerCone(0.3),
     "NegLogDet": lambda v, u: js.NegLogDet(v),
     # The distance outweighs their concavity, so there is one stationary point.
     "LogSum": lambda v, u: js.LogSum(2 * v, 2 * u),

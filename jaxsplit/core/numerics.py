@@ -113,6 +113,12 @@ def positive_or(value: Numeric, fallback: Numeric) -> Array:
     return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
 
 
+def positive_root(values: Array, mass: Array) -> tuple[Array, Array]:
+    """The root t ≥ 0 of t² − value·t − mass, without cancellation, and the discriminant's root."""
+    roots = sqrt(values**2 + 4 * mass)
+    return jnp.where(values > 0, (values + roots) / 2, divide(2 * mass, roots - values)), roots
+
+
 def direction(x: Array) -> Array:
     """x / |x| entrywise, and 0 at 0."""
     return divide(x, jnp.abs(x)) if jnp.iscomplexobj(x) else jnp.sign(x)

@@ -17,11 +17,12 @@ from jaxsplit.core.numerics import (
     max_abs,
     norm,
     positive_or,
+    positive_root,
     real_scalar,
     soft,
-    sqrt,
 )
 from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
@@ -51,17 +52,29 @@ def _is_symmetric(x: Array) -> Array:
 
 
 class PSD(Function):
-    """The indicator of symmetric (or Hermitian) positive semidefinite matrices."""
+    """The indicator of symmetric (or Hermitian) positive semidefinite matrices.
+
+    With more than two axes, the last two hold the matrices.
+    """
 
     def __call__(self, x: Input) -> Array:
-        x = lax.stop_gradient(_matrix(self, x, square=True))
-        values = jnp.linalg.eigvalsh(x)
+        x = lax.stop_gradient(as_array(x, "x"))
+        if x.ndim > 2:
+            return jnp.sum(jax.vmap(self)(x))
+        values = jnp.linalg.eigvalsh(_matrix(self, x, square=True))
         return indicator(
             _is_symmetric(x) & (values[0] >= -64 * len(x) * epsilon(x) * values[-1]), x
         )
 
     def project(self, x: Array) -> Array:
+        if x.ndim > 2:
+            return jax.vmap(self.project)(x)
         return _raise_eigenvalues(_symmetric_part(_matrix(self, x, square=True)), real_scalar(0, x))
+
+    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+        if x.ndim > 2:  # so that no matrix hides behind another
+            return jax.vmap(self.violation)(x, tilt, jnp.broadcast_to(scale, x.shape))
+        return traits.violation_by_prox(self, x, tilt, scale)
 
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
@@ -116,18 +129,12 @@ class NegLogDet(Function):
         return self.replace(slopes=self.slopes * (jnp.diagonal(unit) if unit.ndim else unit))
 
 
-def _raised(values: Array, mass: Array) -> tuple[Array, Array]:
-    """The root t ≥ 0 of t² − value·t − mass, without cancellation, and the discriminant's root."""
-    roots = sqrt(values**2 + 4 * mass)
-    return jnp.where(values > 0, (values + roots) / 2, divide(2 * mass, roots - values)), roots
-
-
 @jax.custom_jvp
 def _raise_eigenvalues(v: Array, mass: Array) -> Array:
     """The prox of −mass·log det; for mass 0, the projection onto the semidefinite matrices."""
     values, vectors = jnp.linalg.eigh(v)
     return _symmetric_part(
-        contract(vectors * _raised(values, mass)[0][None], vectors.conj(), (1, 1))
+        contract(vectors * positive_root(values, mass)[0][None], vectors.conj(), (1, 1))
     )
 
 
@@ -137,7 +144,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     """By divided differences, in a form that holds at repeated eigenvalues too."""
     (v, mass), (dv, dmass) = primals, tangents
     values, vectors = jnp.linalg.eigh(v)
-    raised, roots = _raised(values, mass)
+    raised, roots = positive_root(values, mass)
     slopes = divide(raised[:, None] + raised[None], roots[:, None] + roots[None])
     core = slopes * contract(contract(vectors.conj(), dv, (0, 0)), vectors)
     core += jnp.diag(divide(1, roots)) * dmass

@@ -37,6 +37,9 @@ CATALOGUE = {
     "Simplex on an axis": (js.Simplex(C[0], axis=0), lambda x: [x >= 0, cp.sum(x, 0) == C[0]]),
     "L1Ball": (js.L1Ball(2.0), lambda x: [cp.sum(cp.abs(x)) <= 2]),
     "PSD": (js.PSD(), lambda x: [x == x.T, x >> 0]),
+    "SecondOrderCone": (js.SecondOrderCone(1), lambda x: [cp.SOC(x[:, 0], x[:, 1:], 1)]),
+    "ExponentialCone": (js.ExponentialCone(), lambda x: [cp.ExpCone(x[0], x[1], x[2])]),
+    "PowerCone": (js.PowerCone(C[0] / 2), lambda x: [cp.PowCone3D(x[0], x[1], x[2], C[0] / 2)]),
     "L2Norm": (js.L2Norm(1.5), lambda x: 1.5 * cp.norm(x, "fro")),
     "SortedL1": (js.SortedL1(FALLING), lambda x: cp.dotsort(cp.abs(x), FALLING)),
     "GroupL1": (

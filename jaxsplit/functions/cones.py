@@ -1,0 +1,182 @@
+"""The indicators of cones, with one cone along `axis` for each index of the other axes."""
+
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsplit.core import control
+from jaxsplit.core.inputs import Input, Numeric, Requirement, Shape, as_array
+from jaxsplit.core.numerics import divide, epsilon, positive_or, positive_root, sqrt
+from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.ordered import indicator
+from jaxsplit.linear.equilibration import power_of_two
+
+_ROUNDINGS = 256  # by which a projection may miss its cone
+_FRACTION = Requirement("strictly between 0 and 1", lambda v: (v > 0) & (v < 1))
+
+
+class Cone(Function):
+    """A subclass has a field `axis`, and projects cones of size about 1 that lie along axis 0."""
+
+    length: ClassVar[int | None] = None
+
+    def _projected(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _largest(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(x), vars(self)["axis"], keepdims=True)
+
+    def project(self, x: Array) -> Array:
+        name, axis = type(self).__name__, vars(self)["axis"]
+        if jnp.iscomplexobj(x):
+            raise TypeError(f"{name} needs real data, and this problem is complex")
+        if not -x.ndim <= axis < x.ndim:
+            raise ValueError(f"{name}: axis {axis} does not exist in shape {x.shape}")
+        if self.length not in (None, x.shape[axis]):
+            raise ValueError(f"{name} needs {self.length} entries along axis {axis} of {x.shape}")
+        unit = power_of_two(positive_or(self._largest(x), 1))
+        return unit * jnp.moveaxis(self._projected(jnp.moveaxis(x / unit, axis, 0)), 0, axis)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self.project(as_array(v, "v") * 1.0)
+
+    def __call__(self, x: Input) -> Array:
+        x = lax.stop_gradient(as_array(x, "x") * 1.0)
+        distances = jnp.abs(self.project(x) - x)
+        return indicator(jnp.all(distances <= _ROUNDINGS * epsilon(x) * self._largest(x)), x)
+
+    def pooled(self, values: Array) -> Array:
+        return jnp.broadcast_to(self._largest(values), values.shape) if values.ndim else values
+
+    def in_units(self, unit: Array) -> Self:
+        return self
+
+    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+        """With each x as large as its own tilt, so that no cone hides behind another."""
+        slopes = self._largest(jnp.maximum(jnp.abs(tilt), scale))
+        x = divide(x, self._largest(x)) * slopes
+        return jnp.abs(x - self.project(x - tilt))
+
+
+class SecondOrderCone(Cone):
+    """The indicator of x₀ ≥ ‖x₁…‖₂ along `axis`.
+
+    >>> js.SecondOrderCone().prox([0, 3, 4], 1.0).tolist()
+    [2.5, 1.5, 2.0]
+    """
+
+    axis: int = static(default=0)
+
+    def _projected(self, v: Array) -> Array:
+        bound, length = v[:1], sqrt(jnp.sum(v[1:] ** 2, 0, keepdims=True))
+        level = jnp.maximum(bound + length, 0) / 2
+        return jnp.where(length <= bound, v, jnp.append(level, divide(level, length) * v[1:], 0))
+
+
+class ExponentialCone(Cone):
+    """The indicator of x₁·exp(x₀/x₁) ≤ x₂ with x₁ > 0, and of its closure, along `axis`.
+
+    The projection is that of Friberg (2023).
+    """
+
+    axis: int = static(default=0)
+    length: ClassVar[int] = 3
+
+    def _projected(self, v: Array) -> Array:
+        r, s, t = lax.stop_gradient(v)
+        is_inside = (s > 0) & (t > 0) & (r <= s * (_log(t) - _log(s)))
+        is_polar = (r > 0) & (t < 0) & (s <= r * (1 + _log(-t) - _log(r)))
+        on_face = (r <= -epsilon(v) * s) & (s <= -epsilon(v) * r)  # or within a rounding of it
+        curved = _onto_exponential(jnp.where(is_inside | is_polar | on_face, 1, v))
+        flat = jnp.append(jnp.minimum(v[:1], 0), jnp.maximum(v[1:], 0), 0)
+        return jnp.where(is_inside, v, jnp.where(is_polar, 0, jnp.where(on_face, flat, curved)))
+
+
+def _onto_exponential(v: Array) -> Array:
+    """Onto the ray (ρ, 1, exp ρ) whose normal passes through v. Large terms are scaled down."""
+    r, s, t = v
+
+    def misfit(angle: Array) -> Array:
+        rho = jnp.sinh(angle)
+        small = jnp.exp(-jnp.abs(rho))
+        up, down = jnp.where(rho > 0, 1, small**2), jnp.where(rho > 0, small**2, 1)
+        return ((rho - 1) * r + s) * up - (r - rho * s) * down - (rho * (rho - 1) + 1) * small * t
+
+    far = 16 / epsilon(v)
+    lowest = jnp.where(r > 0, jnp.clip(1 - divide(s, r), -far, far), -far)
+    highest = jnp.where(s > 0, jnp.clip(divide(r, s), -far, far), far)
+    rho = jnp.sinh(_root(misfit, jnp.arcsinh(lowest), jnp.arcsinh(highest)))
+    ray = jnp.stack([rho, jnp.ones_like(rho), jnp.exp(jnp.minimum(rho, 0))])
+    ray = ray.at[:2].multiply(jnp.exp(-jnp.maximum(rho, 0)))
+    return ray * (jnp.maximum(jnp.sum(ray * v, 0), 0) / jnp.sum(ray**2, 0))
+
+
+class PowerCone(Cone):
+    """The indicator of x₀^alpha·x₁^(1 − alpha) ≥ |x₂| with x₀, x₁ ≥ 0, along `axis`.
+
+    `alpha` may have an entry for each cone. The projection is that of Hien (2015).
+    """
+
+    alpha: Given[Array] = parameter(_FRACTION)
+    axis: int = static(default=0)
+    length: ClassVar[int] = 3
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _projected(self, v: Array) -> Array:
+        if jnp.shape(self.alpha) not in ((), v.shape[1:]):
+            raise ValueError(f"PowerCone: alpha must be one number or have shape {v.shape[1:]}")
+        powers = jnp.stack([self.alpha + 0 * v[0], 1 - self.alpha + 0 * v[0]]).astype(v.dtype)
+
+        def is_within(sides: Array) -> Array:
+            return jnp.all(sides >= 0, 0) & (jnp.sum(powers * _log(sides), 0) >= _log(abs(v[2])))
+
+        is_flat = jnp.abs(v[2]) <= epsilon(v)
+        is_inside, is_polar = is_within(v[:2]) & ~is_flat, is_within(-v[:2] / powers) & ~is_flat
+        curved = _onto_power(jnp.where(is_inside | is_polar | is_flat, 1, v), powers)
+        flat = jnp.append(jnp.maximum(v[:2], 0), jnp.all(v[:2] > 0, 0) * v[2:], 0)
+        return jnp.where(is_inside, v, jnp.where(is_polar, 0, jnp.where(is_flat, flat, curved)))
+
+
+def _onto_power(v: Array, powers: Array) -> Array:
+    """The unknown is the logit of the share of x₂ that is kept, so both ends keep their digits."""
+
+    def point(logit: Array) -> Array:
+        kept = v[2:] * jax.nn.sigmoid(logit)
+        sides = positive_root(v[:2], powers * kept * v[2:] * jax.nn.sigmoid(-logit))[0]
+        return jnp.append(sides, kept, 0)
+
+    def misfit(logit: Array) -> Array:
+        logs = _log(jnp.abs(point(logit)))
+        return logs[2] - jnp.sum(powers * logs[:2], 0)
+
+    far = jnp.full_like(v[0], -2 * np.log(epsilon(v)))
+    return point(_root(misfit, -far, far))
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+
+
+def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Of a map that acts entry by entry, by bisection."""
+
+    def bisected(fn: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            is_above = fn(middle) > 0
+            return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
+
+        return control.times(jnp.finfo(low.dtype).nmant + 9, halve, (low, high))[1]
+
+    def divided(slope: Callable[[Array], Array], rhs: Array) -> Array:
+        return rhs * divide(1, slope(jnp.ones_like(low)))
+
+    low, high = lax.stop_gradient((low, high))
+    return lax.custom_root(rising, low, bisected, divided)
