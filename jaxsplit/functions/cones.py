@@ -12,6 +12,7 @@ from jaxsplit.core import control
 from jaxsplit.core.inputs import Input, Numeric, Requirement, Shape, as_array
 from jaxsplit.core.numerics import divide, epsilon, positive_or, positive_root, sqrt
 from jaxsplit.core.pytree import Given, parameter, static
+from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
@@ -58,9 +59,10 @@ class Cone(Function):
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         """With each x as large as its own tilt, so that no cone hides behind another."""
-        slopes = self._largest(jnp.maximum(jnp.abs(tilt), scale))
+        tilts = jnp.maximum(jnp.abs(tilt), scale)
+        slopes = self._largest(tilts)
         x = divide(x, self._largest(x)) * slopes
-        return jnp.abs(x - self.project(x - tilt))
+        return jnp.abs(x - self.project(x - tilt)) + traits.unseen(tilts, slopes)
 
 
 class SecondOrderCone(Cone):

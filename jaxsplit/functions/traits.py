@@ -199,8 +199,11 @@ def violation_by_prox(h: Function, x: Array, tilt: Array, scale: Array) -> Array
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
     step = positive_or(divide(length, jnp.maximum(norm(tilt), norm(scale))), 1)
-    # The step that an extreme tilt allows is too short to show errors below its rounding.
     tilts = jnp.maximum(jnp.abs(tilt), scale)
-    ceiling = robust.ceiling(tilts, 1, epsilon(x) ** -0.4)
-    unseen = epsilon(x) * jnp.maximum(jnp.max(tilts) - ceiling, 0)
-    return jnp.abs(stationarity(h, x, tilt, step)) / step + unseen
+    return jnp.abs(stationarity(h, x, tilt, step)) / step + unseen(tilts, jnp.max(tilts))
+
+
+def unseen(tilts: Array, largest: Array) -> Array:
+    """What a prox cannot show: the rounding of the `largest` tilt in it, if that is extreme."""
+    ceiling = robust.ceiling(tilts, 1, epsilon(tilts) ** -0.4)
+    return epsilon(tilts) * jnp.maximum(largest - ceiling, 0)
