@@ -54,6 +54,7 @@ class _Memory(NamedTuple):
     residual: Array  # Ax − b, kept up by the moves: over a tiny weight, its rounding would show
     gradient: Array
     weight: Array  # of the next lasso
+    top: Array  # the weight at which the start would stay
     last: tuple[Array, Array]  # the logarithms of the last one's weight and of its residual
     move: Array  # the last, on columns of unit length
     stalled: Array
@@ -86,7 +87,9 @@ class Pareto(Method[Composite, _Memory, Array]):
         top = positive_or(max_abs(divide(gradient, g.weight)), 1)
         last, endless = (jnp.log(top), jnp.log(norm(residual))), real_scalar(jnp.inf, top)
         weight = top / tuning.CONVEX.cooling
-        memory = _Memory(state.x, residual, gradient, weight, last, endless, jnp.asarray(False))
+        memory = _Memory(
+            state.x, residual, gradient, weight, top, last, endless, jnp.asarray(False)
+        )
         return state.carrying(memory, positive_or(squares, positive_or(jnp.max(squares), 1)))
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
@@ -109,11 +112,11 @@ class Pareto(Method[Composite, _Memory, Array]):
         # With no radius the weight falls until x's rounding is all that it still changes.
         target = jnp.maximum(radius, epsilon(x) * norm(jnp.zeros_like(residual) + b))
         weight = old.weight * _secant_factor(old.last, now, jnp.log(target))
-        move, stalled = (
-            max_abs((found - near) * lengths),
-            old.stalled | (steps >= rounds.patience(g)),
-        )
-        memory = _Memory(x, residual, gradient, weight, now, move, stalled)
+        # A constraint that cannot be met, or that does not bind, would drive it out of range.
+        weight = jnp.clip(weight, epsilon(x) ** 1.5 * old.top, old.top / epsilon(x) ** 1.5)
+        move = max_abs((found - near) * lengths)
+        stalled = old.stalled | (steps >= rounds.patience(g))
+        memory = _Memory(x, residual, gradient, weight, old.top, now, move, stalled)
 
         # On the way to no radius, these entries fall with the weight.
         x = jnp.where((radius == 0) & (jnp.abs(x) * lengths < small), 0, x)
