@@ -38,11 +38,12 @@ def _by_rows(A: Operator, dtype: np.dtype) -> Input:
     rng, height, width = np.random.default_rng(0), size_of(A.out_shape), size_of(A.in_shape)
     found, slots = scipy.sparse.csr_array((height, width)), -(-width // _GROUPS)
     kinds = np.stack([np.ones(slots), np.arange(slots) / slots, rng.uniform(-1, 1, slots)])
+    products = jax.jit(lambda A, probes: jax.lax.map(A, probes))  # a callback may not take vmap
     for _ in range(_MAX_ROUNDS):
         dealt = rng.permutation(slots * _GROUPS)
         slot, group = np.divmod(np.argsort(dealt)[:width], _GROUPS)
         probes = (kinds[:, None, slot] * (group == np.c_[:_GROUPS])).reshape(-1, width)
-        mapped = jax.vmap(A)(probes.astype(dtype).reshape(-1, *A.in_shape or ()))
+        mapped = products(A, probes.astype(dtype).reshape(-1, *A.in_shape or ()))
         images = np.asarray(mapped).reshape(-1, height)
         noise = _NOISE * np.finfo(images.dtype).eps * np.abs(images).max(0)
         sums, places, checks = (images - (found @ probes.T).T).reshape(3, _GROUPS, height)

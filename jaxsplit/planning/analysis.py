@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsplit.core.closures import Closure
 from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.pytree import nodes, signature
 from jaxsplit.linear.sparse.layout import Blocks, Layout
@@ -43,7 +44,8 @@ class _Task(NamedTuple):
 def with_layout(problem: Problem, is_named: bool = False) -> Problem:
     """`is_named` says that the user has asked for `InteriorPoint`."""
     parts = [node for node in nodes(problem) if isinstance(node, _STRUCTURED)]
-    if not parts or is_spread(problem):
+    is_unopened = any(isinstance(node, Closure) for node in nodes(parts))
+    if not parts or is_unopened or is_spread(problem):
         return problem
     shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
     if not (wanted := _wanted(shapes)):
@@ -59,7 +61,8 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
         return problem
     digest = hashlib.sha1(usedforsecurity=False)
     for array in jax.tree.leaves(arrays):
-        digest.update(np.ascontiguousarray(array))
+        is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
     if not (known := _layouts((shapes, digest.digest()))):
         known.append(from_shapes(lambda: _laid_out(problem, is_named)))
     return problem.replace(layout=known[0])
