@@ -31,6 +31,7 @@ START, INTERIOR, POLISH = range(3)
 _LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
 _PRIMAL_SHARE = 1e-2  # of the regularization: the lift already damps dx
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
+_POLISH_ACCURACY = 0.6  # a power of one rounding: an unrefined polish is only about as good as tol
 _MOST_LEFT = 0.9  # of a residual, so that a step which only centres still gains
 _MAX_HALVINGS = 50
 _VANISHED = 256  # roundings of the last x
@@ -91,7 +92,8 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     gradient = pieces.capped(old.gradient)
     descent = -gradient - newton.K.adjoint(short_sum(u))
     shortfall = pieces.center + pieces.softness * u - old.image
-    enough = _ACCURACY * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
+    accuracy = jnp.where(polishing, epsilon(u) ** _POLISH_ACCURACY, _ACCURACY).astype(u.dtype)
+    enough = accuracy * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
     enough = lax.stop_gradient(jnp.maximum(enough, 4 * epsilon(u) * max_abs((u, gradient))))
     dx, du = direction(descent, shortfall, None)  # it only shapes the second
     aim, centring = barrier.corrector(pieces, du, old.mu, controls.lag)
