@@ -35,11 +35,8 @@ class Equations(NamedTuple):
     def apply(self, dx: Array, t: Array) -> Pair:
         return self.hessian(dx) + self.K.adjoint(self.weights * t), self.K(dx) - t
 
-    def normal(self, dx: Array) -> Array:
-        return self.hessian(dx) + self.K.adjoint(self.weights * self.K(dx))
-
     def by_columns(self, invert: Map) -> Solve:
-        """Given the inverse of `normal`."""
+        """Given the inverse of the normal matrix H + KᵀWK."""
 
         def solve(a: Array, b: Array) -> Pair:
             dx = invert(a + self.K.adjoint(self.weights * b))
@@ -50,7 +47,7 @@ class Equations(NamedTuple):
     def by_rows(
         self, diagonal: Array, rows: Array, weights: Array, which: np.ndarray, lift: Numeric
     ) -> Solve:
-        """Where `normal` is diagonal + rowsᵀ·weights·rows. K's rows `which` come first."""
+        """Where H + KᵀWK is diagonal + rowsᵀ·weights·rows. K's rows `which` come first."""
         roots, count = jnp.sqrt(weights), len(which)
         scaled = roots[:, None] * rows
         gram = contract(scaled / diagonal[None], scaled, (1, 1))

@@ -54,17 +54,17 @@ def prepare(
         if p is not None and q is not None:
             return _Spectral.of(p, q, like, basis)
     if sparse is not None:
-        return Iterative(P, Q, sparse)
+        return _Iterative(P, Q, sparse)
     # A dense matrix that is much wider than tall has a Gram matrix far larger than itself.
     if like.size <= MAX_FACTORED_SIDE // 2 and (P.is_dense or Q.is_dense):
         matrices = (part.to_matrix(like).astype(like.dtype) for part in (P, Q))
         return _Factored(Factor.of(next(matrices), next(matrices), rho))
     p, q = P.spectrum(Basis.NEARLY_FOURIER), Q.spectrum(Basis.NEARLY_FOURIER)
     if p is not None and q is not None:
-        return Iterative(P, Q, _Spectral.of(p, q, like, Basis.FOURIER))
+        return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.FOURIER))
     p, q = P.diagonal(), Q.diagonal()
     p, q = (1.0, 0.0) if p is None or q is None else (p, q)
-    return Iterative(P, Q, _Spectral.of(p, q, like, Basis.ENTRIES))
+    return _Iterative(P, Q, _Spectral.of(p, q, like, Basis.ENTRIES))
 
 
 def _cosine_multiply(spectrum: Array, x: Array) -> Array:
@@ -113,7 +113,7 @@ class _Factored(System):
         return self.replace(factor=self.factor.for_any_rho())
 
 
-class Iterative(System):
+class _Iterative(System):
     P: Operator
     Q: Operator
     approximation: Preconditioner
@@ -134,7 +134,7 @@ class Iterative(System):
         return Solved(implicit.root(_equations, params, guess + found.x), found.steps, failed)
 
 
-def _equations(params: tuple[Iterative, Array, Numeric], _: Array) -> implicit.Equations:
+def _equations(params: tuple[_Iterative, Array, Numeric], _: Array) -> implicit.Equations:
     precondition = params[0].approximation.inverse(params[2])
     return implicit.Equations(
         lambda p, x: p[0].apply(x, p[2]) - p[1],
