@@ -113,6 +113,12 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
     return jax.block_until_ready(jax.device_put(array))
 
 
+def device_indices(indices: np.ndarray | jax.Array) -> jax.Array:
+    """As int32. Concrete ones stay concrete under a trace, so that planning can read them."""
+    with jax.ensure_compile_time_eval():
+        return device_copy(indices.astype(np.int32))
+
+
 def rows_on_host(matrix: jax.Array, rows: np.ndarray) -> np.ndarray:
     """On the CPU the whole is a view, and picking from it needs no program."""
     if jax.default_backend() == "cpu":

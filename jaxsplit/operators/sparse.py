@@ -1,13 +1,11 @@
 """Sparse matrices as lists of entries, multiplied by gather and scatter-add."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsplit.core import backend, control, scalars
-from jaxsplit.core.backend import device_copy
 from jaxsplit.core.inputs import Input, Shape, as_array, is_traced
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import static
@@ -178,6 +176,5 @@ def _entries(matrix: Input) -> tuple[Input, Input, Input]:
 
 
 def _assembled(values: Input, rows: Input, cols: Input, starts: Input, shape: Shape) -> Sparse:
-    with jax.ensure_compile_time_eval():
-        rows, cols, starts = (device_copy(part.astype(np.int32)) for part in (rows, cols, starts))
+    rows, cols, starts = map(backend.device_indices, (rows, cols, starts))
     return Sparse(values, rows, cols, starts, tuple(map(int, shape)))

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsplit.core.backend import device_indices
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.pytree import Node
 from jaxsplit.linear import saddle
 from jaxsplit.linear.sparse.factor import LDL
 from jaxsplit.linear.sparse.probing import Probes
-from jaxsplit.linear.sparse.symbolic import Symbolic, on_device
+from jaxsplit.linear.sparse.symbolic import Symbolic
 from jaxsplit.operators import sparsity
 from jaxsplit.operators.base import Operator, output_shape, size_of
 from jaxsplit.operators.dense import pick
@@ -67,7 +68,9 @@ class Layout(Node):
             for A, own in zip(operators, probes, strict=True)
         )
         rows, columns = joined(list(listed))
-        return cls(pattern, probes, *map(on_device, (rows, columns, pattern.places(rows, columns))))
+        return cls(
+            pattern, probes, *map(device_indices, (rows, columns, pattern.places(rows, columns)))
+        )
 
     def entries(self, blocks: Blocks, units: Array, like: Array) -> Array:
         """Of the matrix without W, its rows and columns multiplied by `units`."""

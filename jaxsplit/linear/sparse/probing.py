@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core import control
+from jaxsplit.core.backend import device_indices
 from jaxsplit.core.inputs import Input, Shape
-from jaxsplit.linear.sparse.symbolic import on_device
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.dense import pick
 
@@ -42,7 +42,7 @@ class Colouring(NamedTuple):
                 taken[row] |= free
             colours[column] = free.bit_length() - 1
         entries = pattern.tocoo()
-        return cls(*map(on_device, (colours, entries.row, entries.col)))
+        return cls(*map(device_indices, (colours, entries.row, entries.col)))
 
     def values(self, apply: Callable[[Array], Array], like: Array) -> Array:
         wanted = pick(self.colours, self.columns)

@@ -2,11 +2,11 @@
 
 from typing import Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxsplit.core import backend
+from jaxsplit.core.backend import device_indices
 from jaxsplit.core.inputs import Input
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.linear.sparse.ordering import fill_reducing
@@ -64,15 +64,15 @@ class Symbolic(Node):
         levels = np.append(0, np.cumsum(np.bincount(heights[is_sparse])))
         order = tree.order[rising]
         return cls(
-            order=on_device(order),
-            numbers=on_device(np.argsort(order)),
-            signs=on_device(np.where(is_positive[order], 1, -1)),
-            starts=on_device(np.append(0, np.cumsum(lengths))),
-            rows=on_device(rows),
-            columns=on_device(columns),
-            by_row=on_device(by_row.data),
-            row_starts=on_device(by_row.indptr),
-            levels=on_device(levels),
+            order=device_indices(order),
+            numbers=device_indices(np.argsort(order)),
+            signs=device_indices(np.where(is_positive[order], 1, -1)),
+            starts=device_indices(np.append(0, np.cumsum(lengths))),
+            rows=device_indices(rows),
+            columns=device_indices(columns),
+            by_row=device_indices(by_row.data),
+            row_starts=device_indices(by_row.indptr),
+            levels=device_indices(levels),
             root=root,
             work=work,
         )
@@ -87,11 +87,6 @@ class Symbolic(Node):
         keys = np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(starts)) + below
         found = np.searchsorted(keys, low * np.int64(size) + high).clip(max=len(keys) - 1)
         return np.where(low == high, low, size + found)
-
-
-def on_device(indices: np.ndarray) -> Array:
-    with jax.ensure_compile_time_eval():
-        return backend.device_copy(indices.astype(np.int32))
 
 
 def _split(tree: Tree) -> tuple[np.ndarray, float]:
