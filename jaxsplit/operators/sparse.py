@@ -94,7 +94,7 @@ class Sparse(Matrix):
 
 
 def _counting_sort(keys: Array, starts: Array) -> Array:
-    """The order of rising keys, given where each begins. XLA's own sort takes 30 times as long."""
+    """The order of rising keys, given where each begins. It needs one pass, and no comparisons."""
 
     def place(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         key = scalars.read(keys, index)
