@@ -1,9 +1,7 @@
 """Lay out a sparse factor for a problem that may repay it, and remember that for its pattern."""
 
-import functools
 import hashlib
 import logging
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +17,7 @@ from jaxsplit.operators.imaging import Convolution, FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.optimality import hessians, newton
 from jaxsplit.optimality.piecewise import Piecewise
+from jaxsplit.planning.memory import Remembered
 from jaxsplit.planning.placement import from_shapes, is_spread
 from jaxsplit.problems.base import Problem
 from jaxsplit.subproblem import factorized
@@ -28,10 +27,11 @@ _CHEAP_BESIDE_PROBING = 1e8  # where the pattern itself has to be found
 _WORK_IF_NAMED = 5e11  # the largest dense root fits in that
 _WORK_FOR_ADMM = 3e9  # conjugate gradients would take as long as a few dozen such factorizations
 _PER_UNKNOWN, _PER_PIXEL = 2e3, 2e4  # operations, at least: they rule out an analysis at once
-_REMEMBERED = 16  # layouts: each holds a few integers for each entry of its factor
 _STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
 
 _log = logging.getLogger("jaxsplit")
+_wanted: Remembered[bool | None] = Remembered(256)
+_layouts: Remembered[Layout | None] = Remembered(16)  # each is as large as its factor
 
 
 class _Task(NamedTuple):
@@ -48,9 +48,10 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
     if not parts or is_unopened or is_spread(problem):
         return problem
     shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
-    if not (wanted := _wanted(shapes)):
-        wanted.append(from_shapes(lambda: (task := _task(problem, is_named)) and task.is_needed))
-    if (is_needed := wanted[0]) is None:
+    is_needed = _wanted(
+        shapes, lambda: from_shapes(lambda: (task := _task(problem, is_named)) and task.is_needed)
+    )
+    if is_needed is None:
         return problem
     if is_traced(arrays := [_sets_pattern(part) for part in parts]):
         if is_needed and is_traced([own for own in arrays if isinstance(own, tuple)]):
@@ -63,9 +64,10 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
     for array in jax.tree.leaves(arrays):
         is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-    if not (known := _layouts((shapes, digest.digest()))):
-        known.append(from_shapes(lambda: _laid_out(problem, is_named)))
-    return problem.replace(layout=known[0])
+    key = shapes, digest.digest()
+    return problem.replace(
+        layout=_layouts(key, lambda: from_shapes(lambda: _laid_out(problem, is_named)))
+    )
 
 
 def _sets_pattern(A: Operator) -> PyTree:
@@ -101,16 +103,3 @@ def _laid_out(problem: Problem, is_named: bool) -> Layout | None:
     if layout is None:
         _log.info("no sparse factor: a pattern is unknown, or its factor would be too large")
     return layout
-
-
-# Filled by the caller, for a cache would keep the problem's data alive.
-
-
-@functools.lru_cache(256)
-def _wanted(key: Hashable) -> list[bool | None]:
-    return []
-
-
-@functools.lru_cache(_REMEMBERED)
-def _layouts(key: Hashable) -> list[Layout | None]:
-    return []

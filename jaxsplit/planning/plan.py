@@ -1,7 +1,6 @@
 """All that is decided about a solve before its loop is traced."""
 
 import functools
-from collections.abc import Hashable
 from typing import Self
 
 import jax
@@ -24,6 +23,7 @@ from jaxsplit.planning import choice, splitting
 from jaxsplit.planning.analysis import with_layout
 from jaxsplit.planning.centring import Centring
 from jaxsplit.planning.choice import Choice, Stage
+from jaxsplit.planning.memory import Remembered
 from jaxsplit.planning.placement import from_shapes, is_spread, placed
 from jaxsplit.planning.recipes import Sources
 from jaxsplit.planning.reduction import Reduction
@@ -31,7 +31,7 @@ from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import Evaluated, State
 
-_REMEMBERED = 256  # choices: finding one again costs a short trace
+_choices: Remembered[Choice] = Remembered(256)  # finding one again costs a short trace
 
 
 class Plan(Node):
@@ -143,12 +143,4 @@ def _default(problem: Problem, start: State | None, unrolled: bool) -> Choice:
         return choice.default(problem, problem.starting_point(start), unrolled)
 
     key = signature((problem, start and start.x)), unrolled, jax.dtypes.canonicalize_dtype(float)
-    if not (known := _choices(key)):
-        known.append(from_shapes(choose, problem, start))
-    return known[0]
-
-
-@functools.lru_cache(_REMEMBERED)
-def _choices(key: Hashable) -> list[Choice]:
-    """Filled by the caller, for a cache would keep the problem's data alive."""
-    return []
+    return _choices(key, lambda: from_shapes(choose, problem, start))

@@ -4,7 +4,6 @@
 """
 
 import collections
-import functools
 import itertools
 import math
 import multiprocessing
@@ -24,6 +23,7 @@ import jaxsplit as js
 from jaxsplit.linear.sparse import symbolic
 from jaxsplit.operators.dense import Dense
 from jaxsplit.planning import analysis
+from jaxsplit.planning.memory import Remembered
 
 PENALTIES = [
     lambda w, x: js.L1(w),
@@ -123,7 +123,7 @@ def factorize_sparsely(monkeypatch):
     for name in ("_PER_UPDATE", "_PER_ENTRY", "_PER_NODE"):
         monkeypatch.setattr(symbolic, name, 0)
     for name in ("_wanted", "_layouts"):
-        monkeypatch.setattr(analysis, name, functools.cache(lambda _: []))
+        monkeypatch.setattr(analysis, name, Remembered(16))
 
 
 @pytest.mark.optimised
