@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsplit.core.closures import Closure
 from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.pytree import nodes, signature
 from jaxsplit.linear.sparse.layout import Blocks, Layout
@@ -44,8 +43,7 @@ class _Task(NamedTuple):
 def with_layout(problem: Problem, is_named: bool = False) -> Problem:
     """`is_named` says that the user has asked for `InteriorPoint`."""
     parts = [node for node in nodes(problem) if isinstance(node, _STRUCTURED)]
-    is_unopened = any(isinstance(node, Closure) for node in nodes(parts))
-    if not parts or is_unopened or is_spread(problem):
+    if not parts or is_spread(problem):
         return problem
     shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
     is_needed = _wanted(

@@ -1,7 +1,8 @@
 """All that is decided about a solve before its loop is traced."""
 
 import functools
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import Evaluated, State
 
+_Split: TypeAlias = tuple[Problem, Sources | None]
 _choices: Remembered[Choice] = Remembered(256)  # finding one again costs a short trace
 
 
@@ -56,10 +58,11 @@ class Plan(Node):
         keeps_sources: bool = False,
     ) -> Self:
         """Without its sources, a sum compiles to the same program as the problem that it means."""
-        problem, sources = _split(model, method, start)
-        sources = sources if keeps_sources else None
-        if any(isinstance(node, Closure) for node in nodes(problem)):
-            problem, sources = _opened(problem, sources, start, (method, tol))
+
+        def opened(problem: Problem, sources: Sources | None) -> _Split:
+            return _opened(problem, sources if keeps_sources else None, start, (method, tol))
+
+        problem, sources = _split(model, method, start, opened)
         problem, sources = placed((problem, sources))
         if isinstance(method, InteriorPoint | ADMM | GuardedADMM) or (
             method is None and choice.may_factorize(problem)
@@ -109,27 +112,32 @@ class Plan(Node):
 
 
 def _split(
-    model: Problem | Function, method: Method | None, start: State | None
-) -> tuple[Problem, Sources | None]:
+    model: Problem | Function,
+    method: Method | None,
+    start: State | None,
+    opened: Callable[[Problem, Sources | None], _Split],
+) -> _Split:
     if isinstance(model, Problem):
-        return model, None
+        return opened(model, None)
     if start is not None:
         model = splitting.with_shape(model, jnp.shape(start.x))
     if isinstance(method, Multiplier):
-        return splitting.as_equality_constrained(model)
+        return opened(*splitting.as_equality_constrained(model))
     is_interior = isinstance(method, InteriorPoint)
     if (method is None or is_interior) and (rows := splitting.with_simplex_rows(model)) is not None:
-        problem, sources = splitting.as_composite(rows, losses_as_rows=is_interior)
-        if is_interior or from_shapes(choice.prefers_interior_point, with_layout(problem)):
-            return problem, sources
+        found = opened(*splitting.as_composite(rows, losses_as_rows=is_interior))
+        if is_interior or from_shapes(choice.prefers_interior_point, with_layout(found[0])):
+            return found
     problem, sources = splitting.as_composite(model, losses_as_rows=is_interior)
-    return splitting.with_shape_kept(problem, model) if start is None else problem, sources
+    return opened(splitting.with_shape_kept(problem, model) if start is None else problem, sources)
 
 
 def _opened(
     problem: Problem, sources: Sources | None, start: State | None, others: PyTree
-) -> tuple[Problem, Sources | None]:
+) -> _Split:
     """With the user's functions traced, now that the shape of x is known."""
+    if not any(isinstance(node, Closure) for node in nodes(problem)):
+        return problem, sources
     point = jax.eval_shape(lambda: problem.starting_point(start))
     zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
     x, y = jax.tree.map(zeros, (point.x, point.y))
