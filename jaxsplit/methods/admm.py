@@ -10,7 +10,7 @@ from jaxsplit.core import control
 from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Requirement, check_count
 from jaxsplit.core.numerics import divide, epsilon, norm
-from jaxsplit.core.pytree import Given, map_nodes, nodes, parameter, static
+from jaxsplit.core.pytree import Given, parameter, static
 from jaxsplit.linear.sparse.factor import LDL
 from jaxsplit.methods.shared import anderson
 from jaxsplit.methods.shared.anderson import Anderson
@@ -76,7 +76,7 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
                 gain(lax.stop_gradient(problem.split().A), state.x),
             )
         past = anderson.empty(state.dual, self.anderson) if self.anderson else None
-        sparse = next((node for node in nodes(setup) if isinstance(node, Factorized)), None)
+        sparse = Factorized.within(setup.x)
         blank = (setup.rho, sparse.factor) if adaptation and sparse else None
         return state.carrying(_Memory(adaptation, past, jax.tree.map(jnp.zeros_like, blank)), setup)
 
@@ -110,16 +110,12 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
 def _refactorized(
     solver: Solver, held: tuple[Array, LDL] | None, rho: Array
 ) -> tuple[Solver, tuple[Array, LDL] | None]:
-    if held is None:
+    if held is None or (sparse := Factorized.within(solver)) is None:
         return solver, None
-    sparse, rho = (
-        next(n for n in nodes(solver) if isinstance(n, Factorized)),
-        lax.stop_gradient(rho),
-    )
+    rho = lax.stop_gradient(rho)
     # A loop of no turns leaves the factor in place, where a branch would copy it.
     new = control.times(jnp.int32(held[0] != rho), lambda *_: (rho, sparse.for_rho(rho)), held)
-    sparse = sparse.replace(factor=new[1])
-    return map_nodes(lambda node: sparse if isinstance(node, Factorized) else node, solver), new
+    return sparse.replace(factor=new[1]).put_into(solver), new
 
 
 def _adapted(

@@ -166,12 +166,13 @@ class Newton(Node):
             diagonal += self.K.adjoint(weights.at[which].set(0) * self.K(jnp.ones_like(x)))
         row_weights, hessian = [weights[which]], self.constant
         if hessian is None:
-            row_weights += varying_parts(form.smooth, z)[1]
+            own, of_models = varying_parts(form.smooth, z)
+            row_weights += of_models
             rest = self.replace(
                 form=form.replace(smooth=[t for t in form.smooth if not is_rows(t.h)])
             )
             if all(is_diagonal(h) for h, _ in rest.form.smooth):
-                diagonal += rest.hessian(x, jnp.ones_like(x))
+                diagonal += own * self.columns**2
             else:
                 hessian = jax.vmap(functools.partial(rest.hessian, x))(
                     jnp.zeros_like(x) + jnp.eye(len(x), dtype=x.dtype)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, positive_or
+from jaxsplit.core.pytree import map_nodes, nodes
 from jaxsplit.functions import traits
 from jaxsplit.functions.derived import summands
 from jaxsplit.linear import krylov
@@ -21,6 +22,7 @@ from jaxsplit.optimality.piecewise import Smoothly, after
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
+from jaxsplit.subproblem.solvers import Solver
 
 _SHIFT = 0.6  # a power of one rounding, times the diagonal: a flat unknown still needs a pivot
 
@@ -57,6 +59,13 @@ class Factorized(Preconditioner):
         entries = layout.entries(hessians.blocks_of(smooth, rows), units, z)
         found = cls(layout, entries, diagonal, weights)
         return found.replace(factor=found.for_rho(rho))
+
+    @classmethod
+    def within(cls, solver: Solver) -> Self | None:
+        return next((node for node in nodes(solver) if isinstance(node, cls)), None)
+
+    def put_into(self, solver: Solver) -> Solver:
+        return map_nodes(lambda node: self if isinstance(node, Factorized) else node, solver)
 
     def for_rho(self, rho: Numeric) -> LDL:
         layout, eps = self.layout, epsilon(self.diagonal)
