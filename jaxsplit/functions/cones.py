@@ -1,7 +1,7 @@
 """The indicators of cones, with one cone along `axis` for each index of the other axes."""
 
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
 
 _ROUNDINGS = 256  # by which a projection may miss its cone
+_LAST_STEP = 0.75  # a power of one rounding: after so short a step Newton's error is below one
 _FRACTION = Requirement("strictly between 0 and 1", lambda v: (v > 0) & (v < 1))
 
 
@@ -27,6 +28,12 @@ class Cone(Function):
     length: ClassVar[int | None] = None
 
     def _projected(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _is_inside(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _is_polar(self, v: Array) -> Array:
         raise NotImplementedError
 
     def _largest(self, x: Array) -> Array:
@@ -64,6 +71,13 @@ class Cone(Function):
         x = divide(x, self._largest(x)) * slopes
         return jnp.abs(x - self.project(x - tilt)) + traits.unseen(tilts, slopes)
 
+    def complementarity(self, x: Array, tilt: Array) -> Array:
+        axis = vars(self)["axis"]
+        point, slope = (jnp.moveaxis(divide(v, self._largest(v)), axis, 0) for v in (x, -tilt))
+        is_inside = jnp.expand_dims(self._is_inside(point) & self._is_polar(slope), axis)
+        share = jnp.abs(jnp.mean(x * tilt, axis, keepdims=True))
+        return jnp.broadcast_to(jnp.where(is_inside, share, jnp.inf), x.shape)
+
 
 class SecondOrderCone(Cone):
     """The indicator of x₀ ≥ ‖x₁…‖₂ along `axis`.
@@ -73,6 +87,12 @@ class SecondOrderCone(Cone):
     """
 
     axis: int = static(default=0)
+
+    def _is_inside(self, v: Array) -> Array:
+        return sqrt(jnp.sum(v[1:] ** 2, 0)) <= v[0]
+
+    def _is_polar(self, v: Array) -> Array:
+        return self._is_inside(-v)
 
     def _projected(self, v: Array) -> Array:
         bound, length = v[:1], sqrt(jnp.sum(v[1:] ** 2, 0, keepdims=True))
@@ -89,16 +109,24 @@ class ExponentialCone(Cone):
     axis: int = static(default=0)
     length: ClassVar[int] = 3
 
+    def _is_inside(self, v: Array) -> Array:
+        r, s, t = v
+        return (s > 0) & (t > 0) & (r <= s * (_log(t) - _log(s)))
+
+    def _is_polar(self, v: Array) -> Array:
+        r, s, t = v
+        return (r > 0) & (t < 0) & (s <= r * (1 + _log(-t) - _log(r)))
+
     def _projected(self, v: Array) -> Array:
-        r, s, t = lax.stop_gradient(v)
-        is_inside = (s > 0) & (t > 0) & (r <= s * (_log(t) - _log(s)))
-        is_polar = (r > 0) & (t < 0) & (s <= r * (1 + _log(-t) - _log(r)))
+        r, s, _ = fixed = lax.stop_gradient(v)
+        is_inside, is_polar = self._is_inside(fixed), self._is_polar(fixed)
         on_face = (r <= -epsilon(v) * s) & (s <= -epsilon(v) * r)  # or within a rounding of it
         curved = _onto_exponential(jnp.where(is_inside | is_polar | on_face, 1, v))
         flat = jnp.append(jnp.minimum(v[:1], 0), jnp.maximum(v[1:], 0), 0)
         return jnp.where(is_inside, v, jnp.where(is_polar, 0, jnp.where(on_face, flat, curved)))
 
 
+@jax.jit  # a solve projects in many places, and so traces it only once
 def _onto_exponential(v: Array) -> Array:
     """Onto the ray (ρ, 1, exp ρ) whose normal passes through v. Large terms are scaled down."""
     r, s, t = v
@@ -131,21 +159,27 @@ class PowerCone(Cone):
     def parameter_shapes(self) -> dict[str, Shape]:
         return {}
 
-    def _projected(self, v: Array) -> Array:
+    def _powers(self, v: Array) -> Array:
         if jnp.shape(self.alpha) not in ((), v.shape[1:]):
             raise ValueError(f"PowerCone: alpha must be one number or have shape {v.shape[1:]}")
-        powers = jnp.stack([self.alpha + 0 * v[0], 1 - self.alpha + 0 * v[0]]).astype(v.dtype)
+        return jnp.stack([self.alpha + 0 * v[0], 1 - self.alpha + 0 * v[0]]).astype(v.dtype)
 
-        def is_within(sides: Array) -> Array:
-            return jnp.all(sides >= 0, 0) & (jnp.sum(powers * _log(sides), 0) >= _log(abs(v[2])))
+    def _is_inside(self, v: Array) -> Array:
+        mean = jnp.sum(self._powers(v) * _log(v[:2]), 0)
+        return jnp.all(v[:2] >= 0, 0) & (mean >= _log(jnp.abs(v[2])))
 
-        is_flat = jnp.abs(v[2]) <= epsilon(v)
-        is_inside, is_polar = is_within(v[:2]) & ~is_flat, is_within(-v[:2] / powers) & ~is_flat
+    def _is_polar(self, v: Array) -> Array:
+        return self._is_inside(jnp.append(-v[:2] / self._powers(v), v[2:], 0))
+
+    def _projected(self, v: Array) -> Array:
+        is_flat, powers = jnp.abs(v[2]) <= epsilon(v), self._powers(v)
+        is_inside, is_polar = self._is_inside(v) & ~is_flat, self._is_polar(v) & ~is_flat
         curved = _onto_power(jnp.where(is_inside | is_polar | is_flat, 1, v), powers)
         flat = jnp.append(jnp.maximum(v[:2], 0), jnp.all(v[:2] > 0, 0) * v[2:], 0)
         return jnp.where(is_inside, v, jnp.where(is_polar, 0, jnp.where(is_flat, flat, curved)))
 
 
+@jax.jit
 def _onto_power(v: Array, powers: Array) -> Array:
     """The unknown is the logit of the share of x₂ that is kept, so both ends keep their digits."""
 
@@ -166,19 +200,33 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
 
 
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    step: Array  # the last one's length; 0 once x is found
+
+
 def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Of a map that acts entry by entry, by bisection."""
+    """Of a map that acts entry by entry, by Newton's steps, or bisection where they are slow."""
+    eps = epsilon(low)
 
-    def bisected(fn: Callable[[Array], Array], _: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            is_above = fn(middle) > 0
-            return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
+    def bracketed(fn: Callable[[Array], Array], _: Array) -> Array:
+        def narrow(old: _Search) -> _Search:
+            value, slope = jax.jvp(fn, (old.x,), (jnp.ones_like(old.x),))
+            low, high = jnp.where(value > 0, old.low, old.x), jnp.where(value > 0, old.x, old.high)
+            newton, size = old.x - value / slope, 1 + jnp.abs(old.x)
+            is_fast = (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - old.x) <= old.step)
+            x = jnp.where(is_fast, newton, (low + high) / 2)
+            step = jnp.abs(x - old.x)
+            step = jnp.where(step > jnp.where(is_fast, eps**_LAST_STEP, eps) * size, step, 0)
+            return control.select(old.step > 0, _Search(x, low, high, step), old)
 
-        return control.times(jnp.finfo(low.dtype).nmant + 9, halve, (low, high))[1]
+        start = _Search((low + high) / 2, low, high, high - low)
+        return control.repeat(narrow, start, while_=lambda now: jnp.any(now.step > 0)).x
 
     def divided(slope: Callable[[Array], Array], rhs: Array) -> Array:
         return rhs * divide(1, slope(jnp.ones_like(low)))
 
     low, high = lax.stop_gradient((low, high))
-    return lax.custom_root(rising, low, bisected, divided)
+    return lax.custom_root(rising, low, bracketed, divided)

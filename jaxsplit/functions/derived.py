@@ -84,6 +84,9 @@ class Plus(Function):
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         return traits.violation(self.h, x, tilt + self.extra.gradient(x), scale)
 
+    def complementarity(self, x: Array, tilt: Array) -> Array | None:
+        return traits.complementarity(self.h, x, tilt + self.extra.gradient(x))
+
 
 def summands(h: Function) -> list[Function]:
     return [*summands(h.h), *summands(h.extra)] if type(h) is Plus else [h]

@@ -34,16 +34,16 @@ class Grouped(Function):
 
     weight: Given[Array] = parameter(NONNEGATIVE)
 
-    def _reduced(self, values: Array, largest: bool = False) -> Array:
+    def reduced(self, values: Array, largest: bool = False) -> Array:
         """The sum, or the maximum, over each group."""
         raise NotImplementedError
 
-    def _spread(self, per_group: Array, like: Array) -> Array:
+    def spread(self, per_group: Array, like: Array) -> Array:
         """Each group's value for its entries, in a shape that broadcasts to theirs."""
         raise NotImplementedError
 
     def _squares(self, x: Array) -> Array:
-        return self._reduced(squared_abs(x))
+        return self.reduced(squared_abs(x))
 
     def __call__(self, x: Input) -> Array:
         return jnp.sum(self.weight * sqrt(self._squares(as_array(x, "x"))))
@@ -52,26 +52,24 @@ class Grouped(Function):
         v = as_array(v, "v")
         squares, threshold = self._squares(v), step * self.weight
         shrunk = 1 - threshold * _inverse_lengths(squares)
-        return self._spread(jnp.where((squares < threshold**2) | (shrunk < 0), 0, shrunk), v) * v
+        return self.spread(jnp.where((squares < threshold**2) | (shrunk < 0), 0, shrunk), v) * v
 
     def slope_at_prox(self, v: Array, step: Numeric) -> Array:
         squares = self._squares(v)
         on_edge = self.weight * _inverse_lengths(squares)
-        return (
-            self._spread(jnp.where(squares < (step * self.weight) ** 2, 1 / step, on_edge), v) * v
-        )
+        return self.spread(jnp.where(squares < (step * self.weight) ** 2, 1 / step, on_edge), v) * v
 
     def pooled(self, values: Array) -> Array:
         if not values.ndim:
             return values
-        return jnp.broadcast_to(self._spread(self._reduced(values, True), values), values.shape)
+        return jnp.broadcast_to(self.spread(self.reduced(values, True), values), values.shape)
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(weight=self.weight * (self._reduced(unit, True) if unit.ndim else unit))
+        return self.replace(weight=self.weight * (self.reduced(unit, True) if unit.ndim else unit))
 
     def thresholds(self, like: Array) -> Array:
         weights = jnp.zeros_like(self._squares(like)) + self.weight
-        return jnp.broadcast_to(self._spread(weights, like), like.shape)
+        return jnp.broadcast_to(self.spread(weights, like), like.shape)
 
     def may_ignore_entries(self) -> bool:
         return bool(np.ndim(self.weight))
@@ -85,9 +83,9 @@ class Grouped(Function):
     def violation_beside(self, other: Callable[[Array], Array], x: Array, tilt: Array) -> Array:
         """With a further, separable term, whose own violation under a tilt is `other`."""
         lengths = sqrt(self._squares(x))
-        left = other(tilt + self._spread(divide(self.weight, lengths), x) * x)
-        at_zero = self._spread(soft(sqrt(self._squares(left)), self.weight), x)
-        return jnp.where(self._spread(lengths, x) == 0, at_zero, left)
+        left = other(tilt + self.spread(divide(self.weight, lengths), x) * x)
+        at_zero = self.spread(soft(sqrt(self._squares(left)), self.weight), x)
+        return jnp.where(self.spread(lengths, x) == 0, at_zero, left)
 
 
 class GroupL1(Grouped):
@@ -135,7 +133,7 @@ class GroupL1(Grouped):
     def blocks(self, like: Array) -> Blocks:
         return Blocks(self.groups, None, first_column(self.thresholds(like)))
 
-    def _reduced(self, values: Array, largest: bool = False) -> Array:
+    def reduced(self, values: Array, largest: bool = False) -> Array:
         if self.groups is not None:
             return self._by_label(self.groups, values, largest)
         if not -values.ndim <= self.axis < values.ndim:
@@ -156,7 +154,7 @@ class GroupL1(Grouped):
             return jnp.zeros(self.count, values.dtype).at[labels.ravel()].max(jnp.max(rows, 1))
         return jnp.zeros(self.count, values.dtype).at[labels.ravel()].add(jnp.sum(rows, 1))
 
-    def _spread(self, per_group: Array, like: Array) -> Array:
+    def spread(self, per_group: Array, like: Array) -> Array:
         if self.groups is None:
             return jnp.expand_dims(per_group, self.axis)
         return jnp.expand_dims(per_group[self.groups], range(self.groups.ndim, like.ndim))
@@ -167,10 +165,10 @@ class L2Norm(Grouped):
 
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0, scalar=True)
 
-    def _reduced(self, values: Array, largest: bool = False) -> Array:
+    def reduced(self, values: Array, largest: bool = False) -> Array:
         return jnp.max(values) if largest else jnp.sum(values)
 
-    def _spread(self, per_group: Array, like: Array) -> Array:
+    def spread(self, per_group: Array, like: Array) -> Array:
         return per_group
 
 

@@ -79,6 +79,22 @@ class PSD(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
 
+    def complementarity(self, x: Array, tilt: Array) -> Array:
+        roots = jnp.linalg.cholesky(jnp.stack([x, tilt]))  # of their symmetric parts
+        is_inside = jnp.all(
+            jnp.isfinite(roots[0] + roots[1]) & (x == x.mT.conj()), (-2, -1), keepdims=True
+        )
+        share = jnp.abs(jnp.mean((x.conj() * tilt).real, (-2, -1), keepdims=True))
+        return jnp.broadcast_to(jnp.where(is_inside, share, jnp.inf), x.shape)
+
+    def pooled(self, values: Array) -> Array:
+        if values.ndim < 3:
+            return jnp.max(values)
+        return jnp.broadcast_to(jnp.max(values, (-2, -1), keepdims=True), values.shape)
+
+    def in_units(self, unit: Array) -> Self:
+        return self
+
 
 class NegLogDet(Function):
     """−weight·log det X on symmetric (or Hermitian) positive definite X."""
@@ -133,9 +149,8 @@ class NegLogDet(Function):
 def _raise_eigenvalues(v: Array, mass: Array) -> Array:
     """The prox of −mass·log det; for mass 0, the projection onto the semidefinite matrices."""
     values, vectors = jnp.linalg.eigh(v)
-    return _symmetric_part(
-        contract(vectors * positive_root(values, mass)[0][None], vectors.conj(), (1, 1))
-    )
+    raised = contract(vectors * positive_root(values, mass)[0][None], vectors.conj(), (1, 1))
+    return jnp.where((mass == 0) & (values[0] > 0), v, _symmetric_part(raised))
 
 
 @_raise_eigenvalues.defjvp

@@ -32,6 +32,9 @@ class L2Ball(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(jnp.asarray(v) * 1.0)
 
+    def in_units(self, unit: Array) -> Self:
+        return self.replace(radius=self.radius / jnp.max(unit))
+
 
 def _as_functions(parts: Sequence[Input], name: str) -> tuple[Function, ...]:
     if not isinstance(parts, list | tuple) or not parts:
@@ -75,6 +78,14 @@ class SeparableSum(Function):
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         return join_flat([traits.violation(*each) for each in self.each(x, tilt, scale)])
+
+    def complementarity(self, x: Array, tilt: Array) -> Array | None:
+        found = [(traits.complementarity(h, a, b), a) for h, a, b in self.each(x, tilt)]
+        if all(own is None for own, _ in found):
+            return None
+        return join_flat(
+            [jnp.full_like(a.real, jnp.inf) if own is None else own for own, a in found]
+        )
 
     def opened(self, like: Array) -> Self:
         return self.replace(functions=tuple(h.opened(piece) for h, piece in self.each(like)))

@@ -195,6 +195,15 @@ def violation(h: Function, x: Array, tilt: Array, scale: Array) -> Array:
     return violation_by_prox(h, x, tilt, scale)
 
 
+@trait
+def complementarity(h: Function, x: Array, tilt: Array) -> Array | None:
+    """For cones: each entry's equal share of its cone's ⟨tilt, x⟩.
+
+    It is infinite unless x is inside the cone and the tilt inside its dual.
+    """
+    return None
+
+
 def violation_by_prox(h: Function, x: Array, tilt: Array, scale: Array) -> Array:
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
