@@ -31,10 +31,13 @@ class Part(NamedTuple):
         return cls(entries.magnitudes(A, like), entries.pattern(A, like), curvature)
 
 
-def column_units(parts: Sequence[Part], passes: int = _PASSES) -> list[Array]:
+def column_units(
+    parts: Sequence[Part], passes: int = _PASSES, pooled: Callable[[Array], Array] | None = None
+) -> list[Array]:
     """Sinkhorn's iteration on the mean nonzero entry of each row and column.
 
     Curvature gives a column its first unit and caps it, so no curved column is steeper than 1.
+    `pooled` gives the rows that must share a unit the largest of theirs.
     """
     parts = [Part(*lax.stop_gradient(part[:3]), part.pooled) for part in parts]
     ones = [jnp.ones_like(part.curvature) for part in parts]
@@ -46,6 +49,8 @@ def column_units(parts: Sequence[Part], passes: int = _PASSES) -> list[Array]:
     def balanced(units: list[Array]) -> list[Array]:
         sums = _total(part.magnitudes(unit) for part, unit in zip(parts, units, strict=True))
         per_row = divide(row_counts, sums)
+        if pooled is not None:
+            per_row = divide(1, pooled(divide(sums, row_counts)))
         means = [
             divide(p.magnitudes.adjoint(per_row), n) for p, n in zip(parts, counts, strict=True)
         ]

@@ -53,10 +53,10 @@ class Factorized(Preconditioner):
         (smooth, rows), z = lax.stop_gradient((parts, start.x.ravel()))
         diagonal, of_models = hessians.varying_parts(smooth, z)
         weights = join_flat([-jnp.ones_like(start.y), *of_models])
-        if len(z) + len(weights) != len(layout.pattern.order):
+        if len(z) + len(weights) != len(layout.pattern.order) or layout.products is not None:
             return None
         units = jnp.ones_like(z, shape=layout.pattern.order.shape)
-        entries = layout.entries(hessians.blocks_of(smooth, rows), units, z)
+        entries = layout.entries(layout.values(hessians.blocks_of(smooth, rows), units, z))
         found = cls(layout, entries, diagonal, weights)
         return found.replace(factor=found.for_rho(rho))
 
