@@ -15,6 +15,7 @@ from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.groups import GroupL1
 from jaxsplit.linear import equilibration, saddle
 from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
 from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
@@ -22,6 +23,10 @@ from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix, contract
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.optimality.cones.base import Cone
+from jaxsplit.optimality.cones.product import Cones, Rotation
+from jaxsplit.optimality.cones.second_order import Ball, Norms
+from jaxsplit.optimality.cones.semidefinite import Semidefinite
 from jaxsplit.optimality.hessians import blocks_of, is_diagonal, is_rows, varying_parts
 from jaxsplit.optimality.piecewise import Piecewise
 
@@ -29,6 +34,9 @@ from jaxsplit.optimality.piecewise import Piecewise
 _MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2
 _WORK = 3e10  # in a factorization: about a second on two cores
 _WORK_BESIDE_TRANSFORMS = 1e8  # where ADMM has FFTs, or an operator would have to be written out
+_WORK_ON_NORMS = 1e9  # beyond it, a first-order method gets its chance on an easy problem
+_ENTRYWISE = Identity, Diagonal, Reshape, Slice, Scaled, Product
+_LINK = 1e3  # times the weight of its rows: less needs more refinement, and more loses digits
 
 
 class System(enum.Enum):
@@ -56,15 +64,34 @@ def cheapest_factorization(form: Piecewise) -> Factorization | None:
     ):
         # Only where it saves much: it is the less stable for unknowns that nothing bounds.
         candidates.append(Factorization(2 * rows**2 * (size + rows / 3), System.ROWS))
-    if form.layout is not None:
+    if form.layout is not None and (form.layout.products is not None) == bool(form.cones):
         candidates.append(Factorization(form.layout.pattern.work, System.SPARSE))
     return min(candidates, key=lambda each: each.work, default=None)
 
 
-def is_affordable(form: Piecewise) -> bool:
-    """Whether factorizing is likely to beat a first-order method."""
-    found = cheapest_factorization(form)
-    return found is not None and found.work <= affordable_work(form, found.system is System.SPARSE)
+def is_affordable(form: Piecewise, at_last: bool = False) -> bool:
+    """Whether factorizing is likely to beat a first-order method, or `at_last` one that is slow."""
+    if (found := cheapest_factorization(form)) is None:
+        return False
+    is_sparse = found.system is System.SPARSE
+    most = affordable_work(form, is_sparse)
+    return found.work <= (most if at_last else min(most, work_on_cones(form, is_sparse)))
+
+
+def work_on_cones(form: Piecewise, is_sparse: bool) -> float:
+    """The most that pays from the start. First-order methods are quick on groups, and on a
+    projection onto matrices, but not on a matrix's residual, nor on a cone program.
+    """
+    cones = [(h, K) for h, K, _ in form.terms if isinstance(h, Cone)]
+    mixes = any(not isinstance(A, _ENTRYWISE) for A in nodes(form.K.operators))
+    if any(not isinstance(h, Norms | Ball | Semidefinite) for h, _ in cones) or not cones:
+        return np.inf
+    if any(isinstance(h.h, GroupL1) for h, _ in cones):
+        return 0
+    if any(isinstance(h, Semidefinite) for h, _ in cones):
+        return np.inf if mixes else 0
+    on_matrix = any(isinstance(A, Matrix) for _, K in cones for A in nodes(K))
+    return on_matrix and (np.inf if is_sparse else _WORK_ON_NORMS)
 
 
 def affordable_work(form: Piecewise, is_sparse: bool) -> float:
@@ -117,9 +144,8 @@ class Newton(Node):
             units = jnp.pad(
                 units, (0, len(form.layout.pattern.order) - len(units)), constant_values=1
             )
-            return newton.replace(
-                constant=form.layout.entries(blocks_of(form.smooth, form.K.operators), units, z)
-            )
+            values = form.layout.values(blocks_of(form.smooth, form.K.operators), units, z)
+            return newton.replace(constant=values if form.cones else form.layout.entries(values))
         general = [
             K.to_matrix(z)
             for (_, K, _), flag in zip(form.terms, form.is_entrywise, strict=True)
@@ -140,6 +166,25 @@ class Newton(Node):
         ]
         return newton.replace(matrices=matrices)
 
+    def rotated(self, frames: list[Operator]) -> Self:
+        """With each cone's rows in its frame. Only then can a form with cones be factorized."""
+        form = self.form
+        if not frames:
+            return self
+        new, frames = (
+            self.replace(K=Rotation(form.cones, frames) @ self.K),
+            lax.stop_gradient(frames),
+        )
+        if self.system is System.SPARSE:
+            assert form.layout is not None and self.constant is not None
+            each = zip(form.cones, frames, strict=True)
+            mixing = [cone.frame_entries(frame, self.rows) for cone, frame in each]
+            return new.replace(constant=form.layout.entries(self.constant, mixing))
+        each_term = zip(form.terms, form.K.shapes, form.is_entrywise, strict=True)
+        general = [(h, shape) for (h, _, _), shape, flag in each_term if not flag]
+        rotation = Rotation(Cones.among(*zip(*general, strict=True)), frames)
+        return new.replace(matrices=[jax.vmap(rotation)(self.matrices[0]), *self.matrices[1:]])
+
     def gradient(self, x: Array) -> Array:
         return self.columns * self.form.gradient(self.columns * x)
 
@@ -156,8 +201,10 @@ class Newton(Node):
         if self.system is System.SPARSE:
             assert form.layout is not None and self.constant is not None
             diagonal, of_models = varying_parts(form.smooth, self.columns * x)
-            diagonal, weights = shift + diagonal * self.columns**2, join_flat([weights, *of_models])
-            factor = form.layout.factorized(self.constant, diagonal, weights, lift)
+            of_links = form.cones.each(lambda cone, own: _LINK * cone.link_weights(own), weights)
+            diagonal = shift + diagonal * self.columns**2
+            weights = join_flat([weights, *of_models, *of_links])
+            factor = form.layout.factorized(self.constant, diagonal, weights, lift, shift)
             return form.layout.solver(factor, weights)
 
         which, z = _general_rows(form), self.columns * x
@@ -206,8 +253,11 @@ def _hessian_matrix(h: Function, select: Operator, z: Array) -> Array:
 def _units(form: Piecewise, z: Array) -> tuple[Array, Array, Array]:
     curvatures = form.curvatures(z)
     part = Part.of(form.K, curvatures, z)
-    columns = power_of_two(equilibration.column_units([part])[0])
-    lengths = equilibration.row_lengths([part], [columns])
+    pooled = functools.partial(form.cones.changed, Cone.pooled)
+    columns = power_of_two(
+        equilibration.column_units([part], pooled=pooled if form.cones else None)[0]
+    )
+    lengths = pooled(equilibration.row_lengths([part], [columns]))
     rows = power_of_two(positive_or(lengths, geometric_mean(lengths)))
     curvatures *= columns**2
     return columns, rows, jnp.stack([jnp.min(curvatures), jnp.max(curvatures)])

@@ -1,6 +1,7 @@
-"""A problem as one smooth function of a vector z, plus separable terms of affine maps of z."""
+"""A problem as one smooth function of a vector z, plus pieces and cones of affine maps of z."""
 
-from collections.abc import Callable, Iterator
+import typing
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import jax
@@ -12,7 +13,7 @@ from jaxsplit.core.numerics import real_scalar
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.derived import summands
+from jaxsplit.functions.derived import Plus, summands
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.functions.traits import Piece
@@ -20,6 +21,8 @@ from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.operators.base import Basis, Operator, multiple_of_identity
 from jaxsplit.operators.build import Stack, join_flat, split_flat
 from jaxsplit.operators.diagonal import Identity, selections
+from jaxsplit.optimality.cones.base import Cone
+from jaxsplit.optimality.cones.product import Cones, cone_of
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.state import Point
@@ -33,9 +36,9 @@ class Smoothly(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """h(K(z) − offset), for an h that is made of pieces."""
+    """h(K(z) − offset), for an h that is made of pieces or is a cone."""
 
-    h: Separable
+    h: Separable | Cone
     K: Operator
     offset: Numeric = 0.0
     is_entrywise: bool = False  # whether each row has one entry
@@ -43,7 +46,7 @@ class Segment(NamedTuple):
 
 class Piecewise(Node):
     smooth: list[Smoothly]
-    terms: list[tuple[Separable, Operator, Numeric]]
+    terms: list[tuple[Separable | Cone, Operator, Numeric]]
     factor: Numeric | None  # B, where y has been eliminated from Ax + By = c
     layout: Layout | None
     shapes: Shapes = static()
@@ -57,8 +60,8 @@ class Piecewise(Node):
         if shapes is None or parts is None or problem.is_complex:
             return None
         (f, A), *second = parts.blocks
-        factor = None
-        if second and _pieces_of(second[0][0]) is not None:
+        factor, rows = None, second and _eliminated(second[0][0], A, parts.target, shapes.dual)
+        if rows:
             factor = multiple_of_identity(second[0][1])
         blocks = parts.blocks if factor is None else parts.blocks[:1]
         selects = selections([shape for shape in shapes[: len(blocks)] if shape is not None])
@@ -68,20 +71,22 @@ class Piecewise(Node):
         for name, (h, _), select in zip("xy", blocks, selects, strict=False):
             if h.smooth:
                 smooth += [Smoothly(term, select) for term in summands(h)]
-            elif isinstance(h, Separable) and traits.pieces(h) is not None:
-                segments.append((name, Segment(h, select, is_entrywise=True)))
-            else:
+                continue
+            while isinstance(h, Plus) and not isinstance(h, Separable):
+                smooth.append(Smoothly(h.extra, select))
+                h = h.h
+            if (own := _rough(h, select.out_shape or ())) is None:
                 return None
+            segments.append((name, Segment(own, select, 0.0, isinstance(own, Separable))))
         if factor is None:
             first, *others = (
                 after(K, select) for (_, K), select in zip(blocks, selects, strict=True)
             )
             segments.append(("dual", Segment(Box(0.0, 0.0), sum(others, first), parts.target)))
         else:
-            for h, K, target in _eliminated(second[0][0], A, parts.target):
-                is_entrywise = K.spectrum(Basis.ENTRIES) is not None
+            for own, K, target, is_entrywise in rows or []:
                 K = after(K if parts.is_plain else (-1 / factor) * K, selects[0])
-                segments.append(("y", Segment(h, K, -target / factor, is_entrywise)))
+                segments.append(("y", Segment(own, K, -target / factor, is_entrywise)))
         owners, found = zip(*segments, strict=True)
         flags = tuple(segment.is_entrywise for segment in found)
         return cls(smooth, [s[:3] for s in found], factor, problem.layout, shapes, flags, owners)
@@ -89,6 +94,10 @@ class Piecewise(Node):
     @property
     def K(self) -> Stack:
         return Stack([K for _, K, _ in self.terms])
+
+    @property
+    def cones(self) -> Cones:
+        return Cones.among([h for h, _, _ in self.terms], self.K.shapes)
 
     @property
     def is_quadratic(self) -> bool:
@@ -123,24 +132,43 @@ class Piecewise(Node):
 
     def pieces(self, like: Array) -> Piece:
         """On axis 0, for each row; a row with fewer has idle ones."""
-        count = max(1, *(len(traits.pieces(h) or ()) for h, _, _ in self.terms))
 
-        def padded(h: Separable, rows: Array) -> list[Piece]:
-            found = traits.pieces(h) or []
+        def own(h: Separable | Cone, rows: Array) -> list[Piece]:
+            return [h.piece(rows)] if isinstance(h, Cone) else traits.pieces(h) or []
+
+        rows = split_flat(self.offsets(like), self.K.shapes)
+        count = max(1, *map(len, map(own, (h for h, _, _ in self.terms), rows)))
+
+        def padded(h: Separable | Cone, rows: Array) -> list[Piece]:
+            found = own(h, rows)
             found += [Piece(0.0, 0.0)] * (count - len(found))
             return jax.tree.map(lambda leaf: jnp.full_like(rows, leaf), found)
 
         return jax.tree.map(lambda *slots: jnp.stack(slots), *self.each(padded, self.offsets(like)))
 
     def lifted(self, point: Point) -> tuple[Array, Array, Array]:
-        """z, and each row's argument and multiplier; 0 for one that the point does not hold."""
+        """z, and each row's argument and multiplier; 0 for a piece's that the point lacks."""
         x, y, dual = point
         z = join_flat([x] if y is None or self.factor is not None else [x, y])
         own = {"x": (x, 0 * x), "dual": (0 * dual, dual)}
         if y is not None:
             own["y"] = y, 0 * y if self.factor is None else -self.factor * dual
         rows = [own[name] for name in dict.fromkeys(self.owners)]
-        return z, join_flat([row[0] for row in rows]), join_flat([row[1] for row in rows])
+        arguments, multipliers = (join_flat([row[part] for row in rows]) for part in (0, 1))
+        return z, arguments, self._with_blocks_multipliers(z, multipliers)
+
+    def _with_blocks_multipliers(self, z: Array, multipliers: Array) -> Array:
+        """A cone on a block itself takes up all the slope that the other terms leave."""
+        names = ("x", "y") if self.factor is None else ("x",)
+        each = zip(self.owners, self.terms, strict=True)
+        is_lacking = [owner in names and isinstance(h, Cone) for owner, (h, _, _) in each]
+        if not any(is_lacking):
+            return multipliers
+        left = -self.gradient(z) - self.K.adjoint(multipliers)
+        parts = zip(
+            is_lacking, self.K.operators, split_flat(multipliers, self.K.shapes), strict=True
+        )
+        return join_flat([K(left) if lacks else own for lacks, K, own in parts])
 
     def point(self, z: Array, arguments: Array, multipliers: Array) -> Point:
         """The reverse of `lifted`. A block that is a term's argument is taken from there."""
@@ -166,19 +194,21 @@ def after(K: Operator, select: Operator) -> Operator:
     return K if isinstance(select, Identity) and K.in_shape else K @ select
 
 
-def _pieces_of(g: Function) -> list[Separable] | None:
-    parts = g.functions if isinstance(g, SeparableSum) else (g,)
-    found = [h for h in parts if isinstance(h, Separable) and traits.pieces(h) is not None]
-    return found if len(found) == len(parts) else None
+def _rough(h: Function, shape: Shape) -> Separable | Cone | None:
+    is_pieces = isinstance(h, Separable) and traits.pieces(h) is not None
+    return typing.cast(Separable, h) if is_pieces else cone_of(h, shape)
 
 
-def _eliminated(
-    g: Function, A: Operator, c: Numeric
-) -> Iterator[tuple[Separable, Operator, Numeric]]:
-    """Each term of g, with its rows of A and c."""
-    functions = _pieces_of(g) or []
+def _eliminated(g: Function, A: Operator, c: Numeric, shape: Shape) -> list[Segment] | None:
+    """Each term of g, with its rows of A and c. None if one is neither pieces nor a cone."""
+    parts: Iterable[tuple[Function, Operator, Numeric, Shape]] = [(g, A, c, shape)]
     if isinstance(g, SeparableSum) and isinstance(A, Stack):
-        targets = split_flat(jnp.asarray(c), A.shapes) if jnp.ndim(c) else [c] * len(functions)
-        yield from zip(functions, A.operators, targets, strict=True)
-    else:
-        yield functions[0], A, c
+        targets = split_flat(jnp.asarray(c), A.shapes) if jnp.ndim(c) else [c] * len(A.shapes)
+        parts = zip(g.functions, A.operators, targets, A.shapes, strict=True)
+    found = []
+    for h, K, target, own in parts:
+        if (term := _rough(h, own)) is None:
+            return None
+        is_entrywise = isinstance(term, Separable) and K.spectrum(Basis.ENTRIES) is not None
+        found.append(Segment(term, K, target, is_entrywise))
+    return found
