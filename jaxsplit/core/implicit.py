@@ -16,16 +16,16 @@ from jaxsplit.core.numerics import add_scaled, conjugate, max_abs
 
 Z = TypeVar("Z")
 Map = Callable[[PyTree], PyTree]
+Invert = Callable[[Map, PyTree], tuple[PyTree, Array]]  # (Jacobian, rhs) -> (dz, ok)
 
 
 class Equations(NamedTuple):
     """Equations that hold at the solution z, and a way to solve with their Jacobian in z."""
 
     residual: Callable[[PyTree, PyTree], PyTree]  # (params, z) -> an array or pytree shaped like z
-    invert: Callable[
-        [Map, PyTree], tuple[PyTree, Array]
-    ]  # (Jacobian or its adjoint, rhs) -> (dz, ok)
+    invert: Invert
     units: PyTree = None  # typical sizes of z's leaves, where they differ
+    invert_adjoint: Invert | None = None  # if `invert` does not serve the adjoint too
 
 
 class Trust(NamedTuple):
@@ -96,19 +96,22 @@ def _root_jvp(
     equations: Callable[..., Equations], primals: PyTree, tangents: PyTree
 ) -> tuple[PyTree, PyTree]:
     params, z = varying_with(primals, primals)  # JAX's solve needs all it reads to be of one type
-    residual, invert, units = equations(*lax.stop_gradient((params, z)))
+    residual, invert, units, invert_adjoint = equations(*lax.stop_gradient((params, z)))
     z = _root(equations, params, z)
 
     def in_units(dz: PyTree) -> PyTree:
         return dz if units is None else jax.tree.map(jnp.multiply, units, dz)
 
-    def solve(jacobian: Map, rhs: PyTree) -> PyTree:
+    def solve(jacobian: Map, rhs: PyTree, invert: Invert = invert) -> PyTree:
         dz, ok = invert(jacobian, rhs)
         usable = ok | (max_abs(rhs) == 0)
         return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), dz)
 
     def solve_transposed(transpose: Map, rhs: PyTree) -> PyTree:
-        return conjugate(solve(lambda v: conjugate(transpose(conjugate(v))), conjugate(rhs)))
+        def adjoint(v: PyTree) -> PyTree:
+            return conjugate(transpose(conjugate(v)))
+
+        return conjugate(solve(adjoint, conjugate(rhs), invert_adjoint or invert))
 
     push = partial_jvp(lambda p: residual(p, z), primals[0], tangents[0])
     if len(leaves := jax.tree.leaves(push)) > 1:  # JAX needs all to depend on the tangents

@@ -7,9 +7,11 @@ from jax import Array, lax
 
 from jaxsplit.core import implicit
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.numerics import epsilon, positive_or
+from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or
 from jaxsplit.functions.separable import Separable
 from jaxsplit.linear import krylov, saddle
+from jaxsplit.optimality.cones.base import Cone
+from jaxsplit.optimality.cones.product import Rotation
 from jaxsplit.optimality.newton import Newton
 from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.problems.state import Point
@@ -35,39 +37,79 @@ def _rows_at(
     """Each row's argument, multiplier and equation, if those at a kink or bound stay there."""
     images = form.K(z) - form.offsets(z)
 
-    def own(h: Separable, found: Array, image: Array, multiplier: Array) -> PyTree:
-        free = lax.stop_gradient(h).is_free(found)
+    def own(h: Separable | Cone, found: Array, image: Array, multiplier: Array) -> PyTree:
         # From the argument that was found: the image may be a rounding beyond a kink.
-        moved = jnp.where(free, found + (image - lax.stop_gradient(image)), h.pinned(found))
+        moving = found + (image - lax.stop_gradient(image))
+        if isinstance(h, Cone):
+            return moving, multiplier, moving - h.center
+        free = lax.stop_gradient(h).is_free(found)
+        moved = jnp.where(free, moving, h.pinned(found))
         slope = jnp.where(free, h.slope_where_free(moved), multiplier)
         return moved, slope, jnp.where(free, -multiplier, image - moved)
 
     return form.each(own, arguments, images, multipliers)
 
 
+def _freedom(h: Separable | Cone, t: Array) -> tuple[Array, Array]:
+    """Which rows follow a smooth function, and its curvature."""
+    if isinstance(h, Cone):
+        return jnp.zeros_like(t, bool), jnp.zeros_like(t)
+    return h.is_free(t), h.curvature(t)
+
+
 def _on_active_set(
     params: tuple[Piecewise, Array], solution: tuple[Array, Array]
 ) -> implicit.Equations:
+    """A cone's equation is t = prox(t + u/stiffness), in equilibrated units."""
     form, arguments = params
     newton = Newton.of(form, solution[0])
     columns, rows, x = newton.columns, newton.rows, solution[0] / newton.columns
-    free, curvature = form.each(lambda h, t: (h.is_free(t), h.curvature(t)), arguments)
+    cones, u = form.cones.in_units(rows), solution[1] * rows
+    free, curvature = form.each(_freedom, arguments)
     curvature = jnp.where(free, curvature * rows**2, 0)
-    stiffness = positive_or(jnp.maximum(newton.curvature[1], jnp.max(curvature)), 1)
-    slack = epsilon(x) ** 0.55
+    stiffness = jnp.maximum(newton.curvature[1], jnp.max(curvature))
+    if cones:  # they curve by the ratio of their multipliers to their rows
+        lengths = max_abs((x, cones.of(arguments / rows)))
+        stiffness = jnp.maximum(stiffness, divide(max_abs(cones.of(u)), lengths))
+    stiffness, slack = positive_or(stiffness, 1), epsilon(x) ** 0.55
+    metrics = cones.each(
+        lambda c, t, u: c.contact(t - c.center, u, stiffness)[2], arguments / rows, u
+    )
     weights = jnp.where(free, curvature, stiffness / slack)
-    solve = newton.factorized(x, weights, stiffness * slack**1.2, 16 * epsilon(x))
+    weights = cones.put(weights, [1 / (slack / stiffness + own.give) for own in metrics])
+    rotation = Rotation(cones, [own.frame for own in metrics])
+    rotated = newton.rotated(rotation.frames)
+    solve = rotated.factorized(x, weights, stiffness * slack**1.2, 16 * epsilon(x))
 
     def residual(params: tuple[Piecewise, Array], point: tuple[Array, Array]) -> PyTree:
         _, slopes, equations = _rows_at(*params, *point)
         stationarity = params[0].gradient(point[0]) + params[0].K.adjoint(slopes)
-        return columns * stationarity / stiffness, equations * jnp.where(
-            free, rows / stiffness, 1 / rows
+        equations *= jnp.where(free, rows / stiffness, 1 / rows)
+        step, moving = 1 / stiffness, params[0].cones.in_units(rows)
+        gaps = moving.each(
+            lambda c, t, u: t - c.h.prox(t + step * u, step), equations, slopes * rows
         )
+        return columns * stationarity / stiffness, cones.put(equations, gaps)
 
-    def roughly(rhs: saddle.Pair) -> saddle.Pair:
-        dx, t = solve(stiffness * rhs[0], jnp.where(free, 0, rhs[1]))
-        return dx, jnp.where(free, -rhs[1], t / slack)
+    def roughly(a: Array, b: Array) -> saddle.Pair:
+        dx, t = solve(stiffness * a, rotation(jnp.where(free, 0, b)))
+        return dx, jnp.where(free, -b, rotation.adjoint(weights / stiffness * t))
 
-    invert = functools.partial(krylov.for_derivative, krylov.refinement, precondition=roughly)
-    return implicit.Equations(residual, invert, (columns, stiffness / rows))
+    def on_cones(v: Array) -> Array:
+        return cones.put(jnp.zeros_like(v), cones.of(v))
+
+    # A cone's equation is that of a weighted row once its right-hand side is added to du.
+
+    def forward(rhs: saddle.Pair) -> saddle.Pair:
+        dx, du = roughly(rhs[0] + newton.K.adjoint(on_cones(rhs[1])), rhs[1])
+        return dx, du - on_cones(rhs[1])
+
+    def backward(rhs: saddle.Pair) -> saddle.Pair:
+        dx, du = roughly(*rhs)
+        return dx, du + on_cones(newton.K(dx) - rhs[1])
+
+    invert, invert_adjoint = (
+        functools.partial(krylov.for_derivative, krylov.refinement, precondition=each)
+        for each in ((forward, backward) if cones else (lambda rhs: roughly(*rhs),) * 2)
+    )
+    return implicit.Equations(residual, invert, (columns, stiffness / rows), invert_adjoint)
