@@ -18,7 +18,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus
 from jaxsplit.optimality.residual import Judge, Verdict, rounding, share, tolerances
 from jaxsplit.optimality.scales import scales
-from jaxsplit.optimality.sizes import CANCELLATION, Sizes, largest, sizes_at
+from jaxsplit.optimality.sizes import CANCELLATION, BlockSizes, Sizes, largest, sizes_at
 from jaxsplit.problems.base import Block, Problem, Units
 from jaxsplit.problems.state import State
 
@@ -32,7 +32,7 @@ def _relative(
 
     It may exceed the root mean square by the factor `peak_ratio`.
     """
-    unforgiven, _ = tolerances(error)
+    unforgiven = tolerances(error).unforgiven
     offset_free = jnp.minimum(gross, CANCELLATION * (size if net is None else net))
     beyond = share(error - rounding(gross, offset_free), size)
     if peak_ratio > 1:
@@ -72,10 +72,10 @@ def kkt_judge(problem: Problem, start: State) -> Judge:
         sizes = sizes_at(now.blocks, now.terms, now.dual, found, constants)
         misfit, rows = jnp.abs(sum(now.terms[1:], now.terms[0])), sizes.rows
         pairs = list(zip(now.blocks, sizes.blocks, strict=True))
-        errors = [traits.violation(b.h, b.point, b.tilt, own.terms) for b, own in pairs]
+        errors, inside = zip(*(_error(block, own, sizes) for block, own in pairs), strict=True)
         verdicts = [
             relative(misfit, rows.sizes, rows.gross, net=rows.spans),
-            _gap(now, sizes, found.units, misfit, errors),
+            _gap(now, sizes, found.units, misfit, errors, sum(inside)),
         ]
         for error, own in zip(errors, sizes.blocks, strict=True):
             verdicts.append(relative(error, own.gradient, own.gross))
@@ -89,6 +89,19 @@ def kkt_judge(problem: Problem, start: State) -> Judge:
     return judge
 
 
+def _error(block: Block, own: BlockSizes, sizes: Sizes) -> tuple[Array, Numeric]:
+    """Each entry's distance from stationarity, and the complementarity that stands in for some.
+
+    Where a cone's rows and multipliers both vanish, that distance falls only like the root of the
+    complementarity, and no dtype has the digits. So a pair inside the cones may be judged by that.
+    """
+    error = traits.violation(block.h, block.point, block.tilt, own.terms)
+    if (products := traits.complementarity(block.h, block.point, block.tilt)) is None:
+        return error, 0.0
+    instead = own.gradient * share(products, tolerances(error).inside * sizes.product)
+    return jnp.fmin(error, instead), jnp.sum(jnp.where(instead < error, products, 0))
+
+
 def _constant_slopes(h: Function) -> Numeric:
     """The sizes of the constants in the gradient, also of terms that are merged into h."""
     if isinstance(h, Plus):
@@ -97,7 +110,12 @@ def _constant_slopes(h: Function) -> Numeric:
 
 
 def _gap(
-    now: _Conditions, sizes: Sizes, units: Units, misfit: Array, errors: Sequence[Array]
+    now: _Conditions,
+    sizes: Sizes,
+    units: Units,
+    misfit: Array,
+    errors: Sequence[Array],
+    inside: Numeric,
 ) -> Verdict:
     """What all the errors together cost the objective, to first order."""
 
@@ -109,7 +127,7 @@ def _gap(
     dual, own = jnp.abs(now.dual), jnp.abs(now.terms[1]) + jnp.abs(now.terms[-1])
     # Rows that contradict each other within tol leave misfits whose costs cancel.
     signed = inner(now.dual, sum(now.terms[1:], now.terms[0]))
-    cost = jnp.maximum(jnp.abs(signed), jnp.sum(dual * misfit) / _CANCELLED_COSTS)
+    cost = jnp.maximum(jnp.abs(signed), jnp.sum(dual * misfit) / _CANCELLED_COSTS) + inside
     gross = weighted(dual, units.rows, sizes.rows.gross, own)
     on_rows, on_blocks = weighted(dual, units.rows, sizes.rows.sizes, own), real_scalar(0, cost)
     for block, error, of, unit in zip(now.blocks, errors, sizes.blocks, units.blocks, strict=True):

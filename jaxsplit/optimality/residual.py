@@ -20,15 +20,16 @@ Judge: TypeAlias = Callable[[State], Verdict]
 
 
 class _Tolerances(NamedTuple):
-    unforgiven: (
-        float  # the share of an error that counts even so: rounding cannot excuse everything
-    )
+    unforgiven: float  # the share of an error that counts even so: rounding cannot excuse all
     floor: float  # a row whose terms vanish is measured by this share of a typical row
+    inside: (
+        float  # a cone's complementarity, by this share of a typical product: x errs by its root
+    )
 
 
 def tolerances(like: Array) -> _Tolerances:
     """At the default tol, rounding excuses at most 1% of a row in float32 and 0.1% in float64."""
-    return _Tolerances(1e-3, 1e-2) if is_single(like) else _Tolerances(1e-4, 1e-4)
+    return _Tolerances(1e-3, 1e-2, 1e-1) if is_single(like) else _Tolerances(1e-4, 1e-4, 1e-3)
 
 
 def rounding(gross: Numeric, offset_free: Array) -> Array:

@@ -49,6 +49,7 @@ class Sizes(NamedTuple):
     rows: RowSizes
     blocks: list[BlockSizes]
     steepest: Array  # the ceiling on gradients, in equilibrated units
+    product: Array  # of an ordinary entry and an ordinary slope
 
 
 def sizes_at(
@@ -59,7 +60,9 @@ def sizes_at(
     ceilings = _ceilings(now)
     lengths = _lengths(now, ceilings)
     rows = _row_sizes(now, lengths)
-    return Sizes(rows, _block_sizes(now, ceilings, lengths, rows), ceilings.steepest)
+    typical = _typical_slopes(now, ceilings, rows)
+    blocks_sizes = _block_sizes(now, typical, lengths)
+    return Sizes(rows, blocks_sizes, ceilings.steepest, lengths.extent * typical.summed)
 
 
 def largest(arrays: Iterable[Numeric]) -> Array:
@@ -140,6 +143,11 @@ class _Magnitudes(NamedTuple):
     def as_slopes(self, values: Sequence[Numeric]) -> list[Array]:
         return [values[i] * self.units[i] for i in self.leading]
 
+    def pooled_in_rows(self, values: Array) -> Array:
+        for h, is_slack in zip(self.functions, self.found.is_slack, strict=True):
+            values = traits.pooled(h, values) if is_slack else values
+        return values
+
     def within(self, block: int, own: Array, typical: Array) -> Array:
         """An entry's own size, but no more than is typical, and no less than a share of that."""
         return traits.pooled(self.functions[block], jnp.clip(own, self.floor * typical, typical))
@@ -159,7 +167,8 @@ def _ceilings(now: _Magnitudes) -> _Ceilings:
     spread, eps = 1 / now.floor, epsilon(now.dual)
     points = join_flat(now.as_lengths(now.points))
     centers = join_flat(now.as_lengths(list(map(divide, now.slopes, now.curvatures))))
-    targets = jnp.where(now.dual > 0, robust.without_residues(now.target) * now.per_row, 0)
+    is_pressed = now.dual > now.floor * now.pooled_in_rows(now.dual)
+    targets = jnp.where(is_pressed, robust.without_residues(now.target) * now.per_row, 0)
     slopes, terms, costs, tilts = (
         join_flat(now.as_slopes(each)) for each in (now.slopes, now.terms, now.costs, now.tilts)
     )
@@ -220,9 +229,9 @@ def _row_sizes(now: _Magnitudes, lengths: _Lengths) -> RowSizes:
     spans += jnp.where(found.is_reached, 0, now.floor * whole)  # a row of zeros has none of its own
     # A row's own terms may be an offset as well.
     sizes = spans + jnp.clip(CANCELLATION * spans, now.floor**0.5 * now.own, now.own)
-    for h, is_slack in zip(now.functions, found.is_slack, strict=True):
-        sizes = traits.pooled(h, sizes) if is_slack else sizes
-    return RowSizes(sizes, spans, now.own + jnp.where(found.is_reached, whole, 0))
+    return RowSizes(
+        now.pooled_in_rows(sizes), spans, now.own + jnp.where(found.is_reached, whole, 0)
+    )
 
 
 class _Slopes(NamedTuple):
@@ -259,10 +268,8 @@ def _offset(sizes: Array) -> Array:
     return jnp.where(jnp.max(sizes) < _SAME_LEVEL * least, least, jnp.inf)
 
 
-def _block_sizes(
-    now: _Magnitudes, ceilings: _Ceilings, lengths: _Lengths, rows: RowSizes
-) -> list[BlockSizes]:
-    typical, floor = _typical_slopes(now, ceilings, rows), now.floor
+def _block_sizes(now: _Magnitudes, typical: _Slopes, lengths: _Lengths) -> list[BlockSizes]:
+    floor = now.floor
 
     def of_block(i: int, terms: Array) -> BlockSizes:
         H, unit, point, span = now.curvatures[i], now.units[i], now.points[i], lengths.spans[i]
