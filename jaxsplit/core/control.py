@@ -47,14 +47,14 @@ def scan(
     length: int | None = None,
     reverse: bool = False,
 ) -> tuple[T, PyTree]:
-    def blank(leaf: Array) -> Array:
+    def entry_of(leaf: Array) -> Array:
         return jnp.zeros_like(leaf, shape=leaf.shape[1:])
 
     def advance(carry: T, entry: PyTree) -> tuple[T, PyTree]:
         carry, output = body(carry, entry)
         return typed(carry), output
 
-    typed = _typing(lambda carry: body(carry, jax.tree.map(blank, inputs)), start)
+    typed = _typing(lambda carry: body(carry, jax.tree.map(entry_of, inputs)), start)
     return lax.scan(advance, typed(start), inputs, length, reverse)
 
 
@@ -82,6 +82,11 @@ def _alike(branches: Sequence[Callable[[], T]]) -> Sequence[Callable[[], T]]:
 
 def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def blank(compute: Callable[[], T], like: Array) -> T:
+    """Zeros in place of `compute()`, which vary between devices as `like` does."""
+    return jax.tree.map(lambda a: jnp.zeros_like(like, a.dtype, a.shape), jax.eval_shape(compute))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -175,14 +175,26 @@ def _iterate(
         old, new = carry.state, step(carry)
         return new._replace(state=new.state.replace(x=old.x, y=old.y, dual=old.dual))
 
+    def steps_until(until: Array, old: _Carry) -> _Carry:
+        def goes_on(carry: _Carry) -> Array:
+            going = (carry.steps < until) & ~carry.state.inner_failed
+            for is_wanted in run.wants_check(carry.state):
+                if is_wanted is not None:
+                    going &= carry.holds & ~(is_wanted & (carry.steps > old.steps))
+            return going
+
+        return repeat(step, old, while_=goes_on)
+
     def until_next_check(carry: _Carry) -> _Carry:
+        if stop is None and run.wants_check(carry.state)[0] is not None:
+            return steps_until(jnp.where(carry.is_checked & unfinished(carry), max_steps, 0), carry)
         if stop is not None or check_every == 1:
             return control.cond(in_any_lane(carry.is_checked), lambda: step(carry), lambda: carry)
         stretch = _stretch(carry, tol, plan.method.first_stretch if start is None else 1)
         until = jnp.minimum(carry.steps + check_every * stretch, max_steps)
         until = jnp.where(carry.is_checked, until, 0)
         if any(stage.method.reads_point for stage in plan.stages):
-            return repeat(step, carry, while_=lambda c: (c.steps < until) & ~c.state.inner_failed)
+            return steps_until(until, carry)
         carry = repeat(unseen_step, carry, while_=lambda c: c.steps < until - 1)
         return run_if(carry.steps < until, lambda: step(carry), carry)
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import implicit
-from jaxsplit.core.control import run_if
+from jaxsplit.core.control import blank, run_if, select
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import all_finite, is_single, real_scalar
 from jaxsplit.core.pytree import map_nodes, nodes, parameters_valid
-from jaxsplit.core.speculation import assume
+from jaxsplit.core.speculation import assume, is_speculating
 from jaxsplit.drivers.solution import Status
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.optimality.residual import Judge, Verdict
@@ -55,7 +55,10 @@ class Run(NamedTuple):
         plan = map_nodes(lambda node: node.precomputed(), plan)
         chain, reduced = Chain.of(plan.reductions, plan.problem, point)
         first = None if start is None and not chain.reductions else chain.forward(point)
-        states = [stage.method.init(reduced, first) for stage in plan.stages]
+        inits = [functools.partial(stage.method.init, reduced, first) for stage in plan.stages]
+        # A lean program never reaches a later stage, so it leaves out its set-up.
+        is_lean = is_speculating() and (start is None or start.memory is None)
+        states = [inits[0](), *(blank(init, point.x) if is_lean else init() for init in inits[1:])]
         setups = [state.setup for state in states]
         conditions = lax.stop_gradient(plan.method.conditions(reduced, states[0]))
         valid = functools.reduce(jnp.logical_and, conditions.values(), valid)
@@ -102,7 +105,16 @@ class Run(NamedTuple):
         if current is not None:
             moves_on = failed & (current < len(self.plan.stages) - 1)
             failed, current = failed & ~moves_on, current + moves_on
+            assume(current == 0)
         return state.replace(inner_failed=failed, memory=state.memory._replace(stage=current))
+
+    def wants_check(self, state: State) -> list[Array | None]:
+        """As each stage says, once it has taken over."""
+        found = [
+            s.method.wants_check(self.seen_by(i, state)) for i, s in enumerate(self.plan.stages)
+        ]
+        current = 0 if state.memory.stage is None else state.memory.stage
+        return [None if own is None else own & (current == i) for i, own in enumerate(found)]
 
     def restored(self, state: State) -> State:
         """In the user's terms. A method that runs alone shows its own memory."""
@@ -154,7 +166,11 @@ def _resumed(plan: Plan, states: list[State], start: State, chain: Chain) -> lis
     ):
         if _layout(memory) == _layout(fresh.memory):
             x = fresh.x if chain.reductions else start.x
-            states[index] = stage.method.resume(fresh, start.replace(x=x, memory=memory))
+            resumed = stage.method.resume(fresh, start.replace(x=x, memory=memory))
+            if index:  # one that was not reached has no memory
+                own = select(start.memory.stage >= index, resumed.memory, fresh.memory)
+                resumed = resumed.replace(memory=own)
+            states[index] = resumed
     return states
 
 

@@ -58,6 +58,10 @@ class Method(Node, Generic[P, M, S]):
         """The step at which it calls the prox of g, if it knows."""
         return None
 
+    def wants_check(self, state: State[M, S]) -> Array | None:
+        """Whether the last step may have ended the solve. None leaves that to `check_every`."""
+        return None
+
     def proofs(self, state: State[M, S]) -> Proofs | None:
         return None
 
