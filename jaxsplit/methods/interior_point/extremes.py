@@ -19,6 +19,7 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.traits import Piece
 from jaxsplit.operators import entries
 from jaxsplit.operators.build import join_flat
+from jaxsplit.optimality.cones.base import Cone
 from jaxsplit.optimality.newton import Newton
 
 _FAR = 1e3  # times a typical length or slope: steps cope with less, and a false alarm costs a few
@@ -56,6 +57,9 @@ class Extremes(NamedTuple):
 
         is_floor, is_roof = ((softness == 0) & end for end in (lower == -jnp.inf, upper == jnp.inf))
         is_needed = is_floor & (center > 0) | is_roof & (center < 0)
+        is_needed = form.cones.put(
+            is_needed, [False] * len(form.cones)
+        )  # or the embedding gets there
         is_optional = (is_floor | is_roof) & ~is_needed
         needed = jnp.where(is_optional, 0, centers)
         lengths = join_flat([needed, moves])
@@ -80,6 +84,7 @@ class Extremes(NamedTuple):
         length = jnp.maximum(length, jnp.where(are_most_flat, _largest_ordinary(needed), 0))
         length = positive_or(length, robust.least_positive(centers))
         is_far = centers > _FAR * robust.before_gap(centers, length, _FAR)
+        is_far = form.cones.changed(Cone.pooled, is_far)
 
         # The slopes that a nearby bound on the same entry stands against.
         lone = jnp.where(counts == 1, newton.K(jnp.ones_like(x)), 0)

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +14,9 @@ from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.traits import Piece
 from jaxsplit.methods.interior_point.extremes import Extremes, discounted
+from jaxsplit.operators.eigenvalues import probe
+from jaxsplit.optimality.cones.base import Cone, Contact
+from jaxsplit.optimality.cones.product import Cones
 from jaxsplit.optimality.newton import Newton
 from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.problems.state import Point
@@ -24,9 +28,13 @@ class Answer(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """Arrays are indexed [piece, row], and those for the multipliers' bounds [side, piece, row]."""
+    """Arrays are indexed [piece, row], and those for the multipliers' bounds [side, piece, row].
+
+    A cone's rows are pieces with no bounds of their own.
+    """
 
     newton: Newton
+    cones: Cones
     corner: Array  # the centre, as the term's own argument
     center: Array
     softness: Array
@@ -48,9 +56,10 @@ class Pieces(NamedTuple):
         bound, is_bounded = jnp.where(is_finite, ends, 0) * newton.rows, is_finite & ~is_idle
         fixed, sign = jnp.where(is_idle, bound[0], 0), jnp.array([1, -1], z.dtype)[:, None, None]
         is_constraint = ~is_idle & ~jnp.all(is_finite, 0) & (softness == 0)
-        if all(
-            isinstance(h, Box | Equal) for h, _, _ in form.terms
-        ):  # no piece has two, so halve the work
+        cones = form.cones.in_units(newton.rows)
+        is_bounded = jax.vmap(lambda side: cones.put(side, [False] * len(cones)))(is_bounded)
+        if all(isinstance(h, Box | Equal | Cone) for h, _, _ in form.terms):
+            # No piece has two bounds, so halve the work.
             sign = jnp.where(is_bounded[:1], sign[0], sign[1])
             bound, is_bounded = jnp.zeros_like(sign), jnp.any(is_bounded, 0, keepdims=True)
         center = jnp.where(is_idle, 0, (corner + form.offsets(z)) / newton.rows)
@@ -58,8 +67,22 @@ class Pieces(NamedTuple):
         scaled = Piece(lower * newton.rows, upper * newton.rows, center, softness)
         extremes = Extremes.of(*lax.stop_gradient((newton, scaled, z / newton.columns)))
         is_linear = (newton.curvature[1] == 0) & jnp.all(softness == 0) & form.is_quadratic
+        is_linear &= not cones
+        cones = cones.replace(
+            cones=tuple(cones.each(lambda c, *own: c.given(*own), newton.K(probe(z)), center))
+        )
         rest = fixed, is_idle, is_constraint, extremes, sign, bound, is_bounded, is_linear
-        return cls(newton, corner, center, softness, *rest)
+        return cls(newton, cones, corner, center, softness, *rest)
+
+    @property
+    def degree(self) -> Array:
+        """The gap is so many times mu."""
+        count = jnp.sum(self.is_bounded, dtype=self.center.dtype)
+        return count + sum(cone.degree for cone in self.cones) + 1 if self.cones else count
+
+    def contacts(self, image: Array, u: Array, balance: Array) -> list[Contact]:
+        """Of each cone, the nearest complementary rows and multipliers."""
+        return self.cones.each(lambda c, t, u: c.contact(t, u, balance), image - self.center, u)
 
     def amended(self, widening: Array, relaxation: Array) -> Self:
         """With its prohibitive costs capped, and its constraints moved by `relaxation`."""
@@ -131,10 +154,18 @@ class Pieces(NamedTuple):
         u = self.held(divide(beyond, self.softness), at_bound)
         sharing = self.is_loose(at_bound) & (self.softness == 0)
         rest = divide(multipliers * self.newton.rows - short_sum(u), jnp.sum(sharing, 0, u.dtype))
-        return u + jnp.where(sharing, rest, 0), at_bound
+        own = self.cones.of(multipliers * self.newton.rows)
+        return self.cones.put(u + jnp.where(sharing, rest, 0), own), at_bound
 
     def answer(
-        self, x: Array, u: Array, at_bound: Array, image: Array, gradient: Array, extent: Array
+        self,
+        x: Array,
+        u: Array,
+        at_bound: Array,
+        of_cones: list[tuple[Array, Array]],
+        image: Array,
+        gradient: Array,
+        extent: Array,
     ) -> Answer:
         """Each row on the corner that it is taken to be at, with a subgradient from there."""
         newton, form = self.newton, self.newton.form
@@ -146,7 +177,16 @@ class Pieces(NamedTuple):
             arguments = jnp.where(distance < nearest, corner, arguments)
             nearest = jnp.minimum(distance, nearest)
 
-        def consistent(h: Separable, argument: Array, slope: Array) -> tuple[Array, Array]:
+        beyond = image - self.center
+        rows = self.cones.put(beyond, [t for t, _ in of_cones])
+        # A row that has not moved keeps the digits that a far centre would take.
+        rows = jnp.where(rows == beyond, images, rows * newton.rows + self.corner)
+        arguments = self.cones.put(arguments, self.cones.of(rows))
+        u = self.cones.put(u, [own for _, own in of_cones])
+
+        def consistent(h: Separable | Cone, argument: Array, slope: Array) -> tuple[Array, Array]:
+            if isinstance(h, Cone):
+                return argument, slope
             argument = traits.project(h, argument)
             left, right = h.slopes(argument)
             return argument, jnp.where(slope < left, left, jnp.where(slope > right, right, slope))
