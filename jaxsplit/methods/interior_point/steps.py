@@ -1,4 +1,4 @@
-"""The three kinds of step. Each is one factorization and two solves, so they share that code."""
+"""The three kinds of step. Each is one factorization and a few solves, so they share that code."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.control import repeat, run_if
+from jaxsplit.core.control import repeat, run_if, select
 from jaxsplit.core.numerics import (
     divide,
     epsilon,
@@ -22,14 +22,17 @@ from jaxsplit.core.numerics import (
     short_sum,
 )
 from jaxsplit.linear import saddle
-from jaxsplit.methods.interior_point.barrier import Barrier
+from jaxsplit.methods.interior_point.barrier import Barrier, Lengths
+from jaxsplit.methods.interior_point.embedding import Embedding
 from jaxsplit.methods.interior_point.pieces import Pieces
+from jaxsplit.optimality.cones.base import Contact, Scaling
+from jaxsplit.optimality.cones.product import Rotation
 from jaxsplit.optimality.newton import Newton, System
 
 START, INTERIOR, POLISH = range(3)
 
 _LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
-_PRIMAL_SHARE = 1e-2  # of the regularization: the lift already damps dx
+_PRIMAL_SHARES = 1e-2, 0.3  # of the regularization, without and with cones: more slows x down
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _POLISH_ACCURACY = 0.6  # a power of one rounding: an unrefined polish is only about as good as tol
 _MOST_LEFT = 0.9  # of a residual, so that a step which only centres still gains
@@ -53,12 +56,18 @@ class Iterate(NamedTuple):
 class Controls(NamedTuple):
     phase: Array
     at_bound: Array  # the multipliers that a polish holds on their bounds
+    contacts: list[Contact]  # where it holds the cones
     balance: Array  # the ratio of multipliers to variables
     regularization: Array
     caution: Array  # grows when a factorization fails
     lag: Array  # how far f was from its quadratic model in the last step
     has_stalled: Array
+    is_embedded: Array
     is_elastic: Array  # f is then left out, to look for a feasible point
+
+    @property
+    def held(self) -> Array:
+        return self.at_bound & (self.phase == POLISH)
 
 
 class Step(NamedTuple):
@@ -78,52 +87,93 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     The others ignore the bounds that they do not hold, and take two steps of the method of
     multipliers: the start with soft rows, and the polish with hard ones.
     """
-    newton, barrier = pieces.newton, old.barrier
+    barrier, cones = old.barrier, pieces.cones
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
-    rho, delta = _proximal_weights(newton.system, controls)
-    held = controls.at_bound & polishing
-    u = pieces.held(jnp.where(starting, 0, old.u), held)
-    give = jnp.where(
-        interior, barrier.stiffness, jnp.where(starting, _start_give(pieces, controls), 0)
-    )
-    weights = jnp.where(pieces.is_loose(held), 1 / (pieces.softness + delta + give), 0)
+    rho, delta = _proximal_weights(pieces, controls)
+    scalings = barrier.scalings(pieces, delta + controls.is_elastic / pieces.stiffness)
+    u, weights, rotation = _linearized(pieces, old, controls, scalings, delta)
+    newton = pieces.newton.rotated(rotation.frames)
     direction = _directions(newton, old.x, weights, rho, _LIFT * controls.caution * epsilon(u))
+    push = functools.partial(barrier.push, pieces, scalings)
 
     gradient = pieces.capped(old.gradient)
-    descent = -gradient - newton.K.adjoint(short_sum(u))
-    shortfall = pieces.center + pieces.softness * u - old.image
-    accuracy = jnp.where(polishing, epsilon(u) ** _POLISH_ACCURACY, _ACCURACY).astype(u.dtype)
-    enough = accuracy * jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
-    enough = lax.stop_gradient(jnp.maximum(enough, 4 * epsilon(u) * max_abs((u, gradient))))
-    dx, du = direction(descent, shortfall, None)  # it only shapes the second
-    aim, centring = barrier.corrector(pieces, du, old.mu, controls.lag)
-    products = barrier.s * barrier.z
-    misfit = jnp.where(pieces.is_idle, 0, shortfall - barrier.push(pieces, products))
-    gap = jnp.where(controls.is_elastic, jnp.inf, jnp.sum(products))
-    left = functools.partial(_left_over, jnp.minimum(centring, _MOST_LEFT), gap)
-    descent += jnp.where(interior, -left(descent, old.x), rho * dx)
-    shortfall -= jnp.where(interior, barrier.push(pieces, aim) + left(misfit, u), delta * du)
-    dx, du = direction(descent, shortfall, enough)
+    descent = -gradient - pieces.newton.K.adjoint(short_sum(u))
+    shortfall = first = pieces.center + pieces.softness * u - old.image
+    misfit = jnp.where(pieces.is_idle, 0, shortfall + barrier.slacks(pieces, scalings))
+    gap, enough = old.mu * pieces.degree, _enough(old, controls, descent, (u, gradient))
+    embedding = Embedding()
+    if cones:
+        unaimed = push(barrier.no_aim())
+        touched = cones.put(jnp.zeros_like(u), [polishing * own.t for own in controls.contacts])
+        first += jnp.where(interior, -unaimed, touched)
+        growth = direction(descent, rotation(misfit + unaimed - push(barrier.aim(-2))), None)
+        embedding = Embedding.of(
+            growth, (descent, rotation(misfit)), gap, interior & controls.is_embedded
+        )
 
-    rates = barrier.rates(pieces, du, aim)
+    (dx, du), dtau = embedding.completed(direction(descent, rotation(first), None))
+    predictor = barrier.rates(pieces, scalings, du, dtau, barrier.no_aim())
+    aim, centring = barrier.corrector(pieces, scalings, predictor, old.mu, controls.lag)
+    centring = jnp.minimum(centring, _MOST_LEFT)
+    limit = jnp.where(controls.is_elastic | bool(cones), jnp.inf, gap)
+    left = functools.partial(_left_over, centring, limit)
+    descent += jnp.where(interior, -left(descent, old.x), rho * dx)
+    shortfall = rotation(jnp.where(interior, shortfall - (push(aim) + left(misfit, u)), first))
+    found = direction(descent, shortfall - jnp.where(interior, 0, delta * du), enough)
+    (dx, du), dtau = embedding.completed(found, barrier.gap_at(pieces, aim) - centring * gap)
+
+    rates, du = barrier.rates(pieces, scalings, du, dtau, aim), rotation.adjoint(du)
     # With curvature, full steps that raise mu can bounce between two bounds for ever.
-    room = rates.room(pieces)
+    room = barrier.room(pieces, scalings, rates)
     halve = controls.has_stalled
     halve = run_if(halve, lambda: barrier.moved(room, rates).mu(pieces) > old.mu, halve)
-    room = Barrier(*(jnp.where(interior, jnp.where(halve, each / 2, each), 1) for each in room))
-    share, lag = _safe_share(newton, old, dx, weights, rho, room.z)
+    room = Lengths(*(jnp.where(interior, jnp.where(halve, each / 2, each), 1) for each in room))
+    share, lag = _safe_share(newton, old, dx, weights, rho, _stretched(room, dtau).z)
     lengths = scale(share, room)
-    barrier = barrier.moved(scale(interior, lengths), rates)
-    x = old.x + lengths.z * dx
+    barrier = select(interior, barrier.moved(lengths, rates).divided_by_tau(pieces), barrier)
+    of_u, of_x = _stretched(lengths, dtau)
+    x = old.x + of_x * dx
     # Where the whole solution is 0, nothing would show that what is left of x is rounding.
     vanishes = polishing & (max_abs(x) <= _VANISHED * epsilon(x) * max_abs(old.x))
     x -= jnp.where(vanishes, lax.stop_gradient(x), 0)
-    new = Iterate.at(pieces, x, u + lengths.s * du, barrier)
+    new = Iterate.at(pieces, x, u + of_u * du, barrier)
     new = new._replace(gradient=jnp.where(controls.is_elastic, 0, new.gradient))
     new = run_if(starting, lambda: _centred(pieces, new, controls.balance), new)
     closing = barrier.closing(pieces, lengths, rates, controls.balance)
-    at_bound = jnp.where(interior, closing | pieces.is_out_of_reach(new.image), held)
+    at_bound = jnp.where(interior, closing | pieces.is_out_of_reach(new.image), controls.held)
     return Step(new, dx, du, jnp.minimum(*lengths), lag, at_bound, pieces.extremes.extent(x))
+
+
+def _linearized(
+    pieces: Pieces, old: Iterate, controls: Controls, scalings: list[Scaling], delta: Array
+) -> tuple[Array, Array, Rotation]:
+    """The multipliers that a step starts from, and the rows' weights, in the cones' frames."""
+    starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
+    cones, contacts = pieces.cones, controls.contacts
+    u = pieces.held(jnp.where(starting, 0, old.u), controls.held)
+    u = cones.put(u, select(polishing, [own.u for own in contacts], cones.of(u)))
+    metrics = select(polishing, [own.metric for own in contacts], [own.metric for own in scalings])
+    give = cones.put(jnp.where(interior, old.barrier.stiffness, 0), [own.give for own in metrics])
+    # The start fits every row to its centres by least squares, but for remote ones.
+    give = jnp.where(
+        starting, jnp.where(pieces.extremes.is_remote, jnp.inf, 1 / controls.balance), give
+    )
+    weights = jnp.where(pieces.is_loose(controls.held), 1 / (pieces.softness + delta + give), 0)
+    return u, weights, Rotation(cones, [own.frame for own in metrics])
+
+
+def _enough(old: Iterate, controls: Controls, descent: Array, terms: tuple[Array, Array]) -> Array:
+    """The misfit at which a solve needs no more refining."""
+    eps, interior = epsilon(descent), controls.phase == INTERIOR
+    accuracy = jnp.where(controls.phase == POLISH, eps**_POLISH_ACCURACY, _ACCURACY)
+    wanted = jnp.maximum(max_abs(descent), interior * divide(old.mu, max_abs(old.x)))
+    wanted *= accuracy.astype(descent.dtype)
+    return lax.stop_gradient(jnp.maximum(wanted, 4 * eps * max_abs(terms)))
+
+
+def _stretched(lengths: Lengths, dtau: Array | None) -> Lengths:
+    """Those of u and x, once they are divided by τ."""
+    return lengths if dtau is None else scale(1 / (1 + lengths.s * dtau), lengths)
 
 
 def _left_over(share: Array, gap: Array, residual: Array, partner: Array) -> Array:
@@ -134,15 +184,18 @@ def _left_over(share: Array, gap: Array, residual: Array, partner: Array) -> Arr
     return jnp.where(jnp.sum(jnp.abs(residual * partner)) < gap, share, 0) * residual
 
 
-def _proximal_weights(system: System, controls: Controls) -> tuple[Array, Array]:
+def _proximal_weights(pieces: Pieces, controls: Controls) -> tuple[Array, Array]:
     """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ.
 
-    A sparse factor does not form the whole normal matrix, and so can go lower.
+    A sparse factor does not form the whole normal matrix, and so can go lower. But beside cones
+    it may pivot on ρ alone, and the rounding of 1/ρ must then stay below δ.
     """
-    floor = 1e-5 if is_single(controls.balance) else 1e-10 if system is System.SPARSE else 1e-9
+    balance, is_sparse = controls.balance, pieces.newton.system is System.SPARSE
+    floor = 1e-5 if is_single(balance) else 1e-10 if is_sparse else 1e-9
+    floor = epsilon(balance) ** 0.5 if is_sparse and pieces.cones else floor
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
-    balance = controls.balance
-    return _PRIMAL_SHARE * level * balance, level * jnp.sqrt(controls.caution) / balance
+    share = _PRIMAL_SHARES[bool(pieces.cones)]
+    return share * level * balance, level * jnp.sqrt(controls.caution) / balance
 
 
 def _directions(
@@ -162,14 +215,10 @@ def _directions(
     return direction
 
 
-def _start_give(pieces: Pieces, controls: Controls) -> Array:
-    """The start fits every row to its centres by least squares, but for remote ones."""
-    return jnp.where(pieces.extremes.is_remote, jnp.inf, 1 / controls.balance)
-
-
 def _centred(pieces: Pieces, fit: Iterate, balance: Array) -> Iterate:
     """As far inside the bounds as the fit is from the constraints."""
-    beyond, near = fit.image - pieces.center, pieces.is_constraint & ~pieces.extremes.is_remote
+    near = pieces.cones.put(pieces.is_constraint, pieces.cones.of(~pieces.is_idle))
+    beyond, near = fit.image - pieces.center, near & ~pieces.extremes.is_remote
     reach = jnp.maximum(mean_where(jnp.abs(beyond), near), max_abs(jnp.where(near, beyond, 0)) / 10)
     force = pieces.force(fit.gradient)
     reach = positive_or(reach, positive_or(force / balance, 1))
