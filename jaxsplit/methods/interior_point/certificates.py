@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs
+from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs, scale
 from jaxsplit.linear.equilibration import geometric_mean
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.steps import Step
+from jaxsplit.optimality.cones.base import Cone
 from jaxsplit.optimality.residual import tolerances
 
 _NEGLIGIBLE = 1e-3  # of the largest misfit: such a row has no part in the contradiction
@@ -25,6 +26,12 @@ def _is_stopped(pieces: Pieces, du: Array) -> Array:
     return pieces.is_idle | jnp.any(pieces.is_bounded & (pieces.sign * du < 0), 0)
 
 
+def _violation(pieces: Pieces, beyond: Array) -> Array:
+    """By how much rows that are so far beyond their centres miss their constraints."""
+    misfit = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), beyond, 0)
+    return pieces.cones.put(misfit, pieces.cones.each(Cone.outside, beyond))
+
+
 def may_be_running_away(pieces: Pieces, step: Step, balance: Array) -> Array:
     """A cheap sign that a certificate is worth checking: a move beyond what any slope explains."""
     move = jnp.maximum(max_abs(step.du), balance * max_abs(step.dx))
@@ -40,8 +47,7 @@ def relaxation(pieces: Pieces, image: Array, tol: Array) -> Array:
 
     Where the rows' misfit is least, it is a Farkas direction. Each row yields by its own size.
     """
-    beyond, sizes = image - pieces.center, _row_sizes(pieces)
-    misfit = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), beyond, 0)
+    misfit, sizes = _violation(pieces, image - pieces.center), _row_sizes(pieces)
     weights = divide(misfit, max_abs(misfit))
     weights = jnp.where(jnp.abs(weights) > _NEGLIGIBLE, weights, 0)
     share = divide(inner(weights, misfit), inner(jnp.abs(weights), sizes))
@@ -49,26 +55,27 @@ def relaxation(pieces: Pieces, image: Array, tol: Array) -> Array:
     return jnp.where(is_slight, share * jnp.sign(weights) * sizes, 0)
 
 
-def proves_infeasible(pieces: Pieces, du: Array, x: Array, tol: Array) -> Array:
-    """Farkas: the constraints, weighted by du, add up to 0 ≤ a number below −tol."""
+def farkas(pieces: Pieces, du: Array, x: Array, tol: Array) -> tuple[Array, Array]:
+    """Weights near du, and whether the constraints then add up to 0 ≤ a number below −tol."""
     weights = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, du), du, 0)
-    weights = divide(weights, max_abs(weights))
-    left, right = jnp.abs(pieces.newton.K.adjoint(jnp.sum(weights, 0))), weights * pieces.center
+    supports = pieces.cones.each(lambda cone, own: cone.support(own), weights)
+    weights = pieces.cones.put(weights, [own for own, _ in supports])
+    weights, bounds = scale(divide(1, max_abs(weights)), (weights, [b for _, b in supports]))
+    left = jnp.abs(pieces.newton.K.adjoint(total := jnp.sum(weights, 0)))
+    right = sum(bounds, jnp.sum(weights * pieces.center))
     exactness = _exactness(x)
     # What is left on the left must not be able to make up the difference near x.
     margin = jnp.maximum(exactness, tol) * inner(jnp.abs(weights), _row_sizes(pieces))
     margin += 100 * jnp.sum(left * jnp.abs(x))
-    return (jnp.max(left) <= exactness) & (jnp.sum(right) < -margin)
+    return total, (jnp.max(left) <= exactness) & (right < -margin)
 
 
 def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
     """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
-
-    def outside(beyond: Array) -> Array:
-        return jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), jnp.abs(beyond), 0)
-
     beyond, rounding = image - pieces.center, 2 * epsilon(x) * max_abs(x)
-    violation = jnp.maximum(outside(beyond + rounding), outside(beyond - rounding))
+    violation = jnp.maximum(
+        *(jnp.abs(_violation(pieces, beyond + r)) for r in (rounding, -rounding))
+    )
     centers = jnp.where(
         pieces.is_constraint & ~pieces.extremes.is_remote, jnp.abs(pieces.center), 0
     )
@@ -84,9 +91,11 @@ def is_ray(pieces: Pieces, dx: Array) -> Array:
     dx = divide(dx, max_abs(dx))
     rise, gradient = newton.K(dx), newton.gradient(jnp.zeros_like(dx))
     last = pieces.held(jnp.zeros_like(pieces.center), pieces.is_bounded & (pieces.sign * rise < 0))
-    slope = inner(gradient, dx) + jnp.sum(last * rise)
+    recessions = pieces.cones.each(lambda cone, own: cone.recession(own), rise)
+    slope = sum((own for _, own in recessions), inner(gradient, dx) + jnp.sum(last * rise))
+    leaving = jnp.where(_is_stopped(pieces, rise), 0, rise)
     return (
-        (max_abs(jnp.where(_is_stopped(pieces, rise), 0, rise)) <= exactness)
+        (max_abs(pieces.cones.put(leaving, [own for own, _ in recessions])) <= exactness)
         & (max_abs(newton.hessian(dx, dx)) <= exactness * newton.curvature[1])
         & (slope < -(exactness**0.5) * pieces.force(gradient))
     )

@@ -7,22 +7,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.control import select
-from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, reduce_together
+from jaxsplit.core.control import blank, select
+from jaxsplit.core.numerics import (
+    all_finite,
+    divide,
+    epsilon,
+    max_abs,
+    real_scalar,
+    reduce_together,
+)
 from jaxsplit.core.speculation import assume, rarely
 from jaxsplit.methods.interior_point import certificates, steps
 from jaxsplit.methods.interior_point.barrier import Barrier
-from jaxsplit.methods.interior_point.pieces import Pieces
-from jaxsplit.methods.interior_point.steering import Steering
+from jaxsplit.methods.interior_point.pieces import Answer, Pieces
+from jaxsplit.methods.interior_point.steering import Outcome, Steering
 from jaxsplit.methods.interior_point.steps import Iterate
 from jaxsplit.methods.shared.method import Method, Proofs
 from jaxsplit.operators.eigenvalues import probe
+from jaxsplit.optimality.cones.base import Contact
 from jaxsplit.optimality.newton import cheapest_factorization
 from jaxsplit.optimality.piecewise import Piecewise
+from jaxsplit.optimality.residual import tolerances
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import Start, State
 
 _PATIENCE = 12  # full steps without progress, after which rounding is taken to have won
+_NEAR = 3, 100  # times tol: a falling and a stalled error that are worth the cost of a verdict
+_UNSOUND = 1, 3  # steps that one with NaN counts for; with cones, caution seldom mends it
 _WIDENING = 1e4  # of what counts as ordinary, for a further run: less would take more runs
 _MAX_RELAXATIONS = 2  # each mends one contradiction, and costs a run
 
@@ -40,8 +51,10 @@ class _Memory(NamedTuple):
     steering: Steering
     errors: Array  # of the best answer, and of the best that did not come from a polish
     wasted: Array  # steps since either fell; a short one counts for less
+    may_be_done: Array  # whether the answer is new and nearly as accurate as asked
     has_ray: Array  # of descent
     proofs: Proofs
+    certificate: Array  # the rows' weights that prove infeasibility
     amendments: _Amendments
     fingerprint: Array
 
@@ -78,15 +91,21 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
             u, at_bound = pieces.guess(arguments, multipliers)
         iterate = Iterate.at(pieces, z / pieces.newton.columns, u, Barrier.unit(pieces))
         amendments = _Amendments(real_scalar(1, z), jnp.zeros_like(pieces.center), jnp.int32(0))
+        amended = pieces.amended(*amendments[:2])
+
+        def contacts(balance: Array) -> list[Contact]:
+            find = functools.partial(amended.contacts, iterate.image, u, balance)
+            return blank(find, z) if start is None else find()
+
         memory = _Memory(
             iterate,
-            Steering.first(
-                pieces.amended(*amendments[:2]), iterate, at_bound, is_warm=jnp.any(state.dual != 0)
-            ),
+            Steering.first(amended, iterate, at_bound, contacts, is_warm=jnp.any(state.dual != 0)),
             errors=jnp.full((2, 2), jnp.inf, z.dtype),
             wasted=real_scalar(0, z),
+            may_be_done=jnp.asarray(False),
             has_ray=jnp.asarray(False),
             proofs=Proofs(jnp.asarray(False), jnp.asarray(False)),
+            certificate=jnp.zeros_like(multipliers),
             amendments=amendments,
             fingerprint=_fingerprint(problem, z),
         )
@@ -105,7 +124,8 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
             pieces = pieces.elastic_if(controls.is_elastic)
         step = steps.take(pieces, old.iterate, controls)
         new, polishing = step.iterate, controls.phase == steps.POLISH
-        answer = pieces.answer(new.x, new.u, step.at_bound, new.image, new.gradient, step.extent)
+        contacts = pieces.contacts(new.image, new.u, controls.balance)
+        answer = _answer(pieces, step, contacts, polishing)
         sound = all_finite((new.x, new.u, new.mu, answer.errors))
 
         # A polish that did not help leaves no trace. Interior steps may lose a little on the way.
@@ -114,7 +134,11 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         accepted = sound & (error <= jnp.where(polishing, 1, 10) * best[0])
         counts = sound & jnp.stack([sound, ~polishing])
         progressed = jnp.any(counts & (error < 0.9 * best))
-        effort = jnp.where(sound, jnp.maximum(lax.stop_gradient(step.length) ** 2, 0.1), 1)
+        effort = jnp.where(
+            sound,
+            jnp.maximum(lax.stop_gradient(step.length) ** 2, 0.1),
+            _UNSOUND[bool(pieces.cones)],
+        )
         # The largest error may stand still while the products, which add up to the gap, fall.
         is_closing = (new.mu < old.iterate.mu / 2) & (new.mu > _rounding_of_mu(new))
         effort = jnp.where(sound & is_closing & ~polishing, 0.1, effort)
@@ -122,11 +146,10 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         may_diverge = ~polishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
         may_diverge &= certificates.may_be_running_away(pieces, step, controls.balance)
         wasted = jnp.where(progressed, 0, old.wasted + effort)
+        outcome = Outcome(contacts, error, sound, stuck, wasted > _PATIENCE / 4)
         memory = old._replace(
             iterate=select(sound & ~polishing, new, old.iterate),
-            steering=old.steering.after(
-                pieces, old.iterate, step, sound, stuck, wasted > _PATIENCE / 4
-            ),
+            steering=old.steering.after(pieces, old.iterate, step, outcome),
             errors=jnp.where((counts & (error < best))[:, None], answer.errors, old.errors),
             wasted=wasted,
         )
@@ -135,14 +158,48 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         memory = rarely(may_diverge | controls.is_elastic | (wasted > _PATIENCE), examine, memory)
         accepted &= ~controls.is_elastic | old.has_ray
         x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
+        force = jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
+        may_be_done = accepted & (error <= force * tol * jnp.where(progressed, *_NEAR))
+        memory = memory._replace(may_be_done=may_be_done)
+        certificate = pieces.newton.form.point(new.x, memory.certificate, memory.certificate)[2]
+        dual = jnp.where(memory.proofs.infeasible, certificate, dual)
         failed = memory.wasted > _PATIENCE
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
+
+    def wants_check(self, state: _State) -> Array | None:
+        """On cones a verdict costs several projections."""
+        memory = state.memory
+        return memory.may_be_done | jnp.logical_or(*memory.proofs) if state.setup.cones else None
 
     def proofs(self, state: _State) -> Proofs:
         return state.memory.proofs
 
     def record(self, state: _State) -> dict[str, Array]:
         return {"mu": state.memory.iterate.mu}
+
+
+def _answer(pieces: Pieces, step: steps.Step, contacts: list[Contact], polishing: Array) -> Answer:
+    """Interior steps leave a cone's pair inside, where the verdict takes that, and count mu."""
+    new, points = step.iterate, []
+    is_remote = jnp.broadcast_to(pieces.extremes.is_remote, new.u.shape)
+    each = zip(
+        pieces.cones,
+        contacts,
+        new.barrier.pairs,
+        *map(pieces.cones.of, (new.u, is_remote)),
+        strict=True,
+    )
+    for cone, (t, u, _), pair, own, is_far in each:
+        points.append(
+            select(polishing | cone.needs_contact | is_far, (t, u), (cone.rows(pair.z), own))
+        )
+    answer = pieces.answer(
+        new.x, new.u, step.at_bound, points, new.image, new.gradient, step.extent
+    )
+    if all(cone.needs_contact for cone in pieces.cones):
+        return answer
+    inside = divide(~polishing * new.mu, tolerances(new.mu).inside * step.extent)
+    return answer._replace(errors=answer.errors.at[1].max(lax.stop_gradient(inside)))
 
 
 def _side_of(errors: Array) -> Array:
@@ -166,10 +223,8 @@ def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: A
     pieces, is_elastic = given.amended(widening, relaxation), memory.steering.controls.is_elastic
     last = lax.stop_gradient(memory.iterate)
     is_feasible = certificates.is_feasible(given, last.x, last.image)
-    weights = jnp.where(is_elastic, new.u, step.du)
-    proofs = Proofs(
-        certificates.proves_infeasible(given, weights, x, tol), memory.has_ray & is_feasible
-    )
+    weights, contradicts = certificates.farkas(given, jnp.where(is_elastic, new.u, step.du), x, tol)
+    proofs = Proofs(contradicts, memory.has_ray & is_feasible)
     finds_ray = ~is_elastic & certificates.is_ray(given, step.dx)
 
     has_stalled = (memory.wasted > _PATIENCE) & ~is_elastic
@@ -187,18 +242,20 @@ def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: A
 
     asks = finds_ray | has_stalled & ~(is_feasible | relaxes | widens)
     pieces = given.amended(*amendments[:2]).elastic_if(asks)
-    origin = select(asks, jax.tree.map(jnp.zeros_like, new), new)
+    origin, contacts = select(all_finite(new.x), new, last), memory.steering.controls.contacts
+    origin = select(asks, jax.tree.map(jnp.zeros_like, origin), origin)
     origin = origin._replace(barrier=Barrier.unit(pieces))
     again = memory._replace(
         iterate=origin,
-        steering=Steering.first(pieces, origin, step.at_bound, is_elastic=asks),
+        steering=Steering.first(pieces, origin, step.at_bound, lambda _: contacts, is_elastic=asks),
         errors=jnp.full_like(memory.errors, jnp.inf),
         wasted=jnp.zeros_like(memory.wasted),
         has_ray=finds_ray,
         amendments=amendments,
     )
     memory = memory._replace(wasted=jnp.where(is_elastic & is_feasible, jnp.inf, memory.wasted))
-    return select(asks | relaxes | widens, again, memory)._replace(proofs=proofs)
+    memory = select(asks | relaxes | widens, again, memory)
+    return memory._replace(proofs=proofs, certificate=weights / given.newton.rows)
 
 
 def _form(problem: Problem, state: State) -> Piecewise:
@@ -206,7 +263,7 @@ def _form(problem: Problem, state: State) -> Piecewise:
     if form is None:
         raise TypeError(
             "InteriorPoint needs real data, no coupling, and terms that are smooth or piecewise "
-            "linear-quadratic, such as Box and L1; leave out method to get one that fits"
+            "linear-quadratic, such as Box and L1, or cones; leave out method to get one that fits"
         )
     if cheapest_factorization(form) is None:
         raise ValueError(
