@@ -8,17 +8,21 @@ import jax
 import numpy as np
 
 from jaxsplit.core.inputs import PyTree, is_traced
+from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import nodes, signature
+from jaxsplit.functions.groups import GroupL1
 from jaxsplit.linear.sparse.layout import Blocks, Layout
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.optimality import hessians, newton
+from jaxsplit.optimality.cones.product import Cones
 from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.planning.memory import Remembered
 from jaxsplit.planning.placement import from_shapes, is_spread
 from jaxsplit.problems.base import Problem
+from jaxsplit.problems.starting import dtype_of
 from jaxsplit.subproblem import factorized
 
 _CHEAP = 1e6  # operations of a dense factorization, which then takes no longer than its launch
@@ -26,6 +30,7 @@ _CHEAP_BESIDE_PROBING = 1e8  # where the pattern itself has to be found
 _WORK_IF_NAMED = 5e11  # the largest dense root fits in that
 _WORK_FOR_ADMM = 3e9  # conjugate gradients would take as long as a few dozen such factorizations
 _PER_UNKNOWN, _PER_PIXEL = 2e3, 2e4  # operations, at least: they rule out an analysis at once
+_MAX_FRAME_SIZE, _PER_MIXED = 1e7, 100  # entries that mix the rows of cones, and the work of each
 _STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
 
 _log = logging.getLogger("jaxsplit")
@@ -38,6 +43,7 @@ class _Task(NamedTuple):
     size: int
     most_work: float
     is_needed: bool  # whether a first-order method would run without it
+    cones: Cones = Cones((), ())
 
 
 def with_layout(problem: Problem, is_named: bool = False) -> Problem:
@@ -51,7 +57,8 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
     )
     if is_needed is None:
         return problem
-    if is_traced(arrays := [_sets_pattern(part) for part in parts]):
+    labels = [node.groups for node in nodes(problem) if isinstance(node, GroupL1)]
+    if is_traced(arrays := [*map(_sets_pattern, parts), labels]):
         if is_needed and is_traced([own for own in arrays if isinstance(own, tuple)]):
             _log.warning(
                 "the pattern of a sparse matrix is traced, so it cannot be factorized; "
@@ -75,6 +82,10 @@ def _sets_pattern(A: Operator) -> PyTree:
 def _task(problem: Problem, is_named: bool) -> _Task | None:
     if (form := Piecewise.of(problem)) is None:
         return _task_for_admm(problem)
+    if not (is_named or newton.work_on_cones(form, is_sparse=True)):
+        task = _task_for_admm(problem)  # a first-order method leads
+        if task or is_single(dtype_of(problem, None)):  # and only in float64 does another follow
+            return task
     size, dense = size_of(form.K.in_shape), newton.cheapest_factorization(form)
     probes = any(isinstance(node, MatrixFree) for node in nodes(form))
     is_cheap = dense is not None and dense.work <= (_CHEAP_BESIDE_PROBING if probes else _CHEAP)
@@ -83,7 +94,11 @@ def _task(problem: Problem, is_named: bool) -> _Task | None:
     if is_cheap or least > most or not hessians.has_parts(form.smooth):
         return None
     blocks = hessians.blocks_of(form.smooth, form.K.operators)
-    return _Task(blocks, size, most, is_needed=not newton.is_affordable(form))
+    if form.cones:
+        most = most if dense is None else min(most, dense.work)
+        if sum(cone.frame_size for cone in form.cones) > min(_MAX_FRAME_SIZE, most / _PER_MIXED):
+            return None
+    return _Task(blocks, size, most, not newton.is_affordable(form), form.cones)
 
 
 def _task_for_admm(problem: Problem) -> _Task | None:
@@ -97,7 +112,10 @@ def _task_for_admm(problem: Problem) -> _Task | None:
 def _laid_out(problem: Problem, is_named: bool) -> Layout | None:
     task = _task(problem, is_named)
     assert task is not None
-    layout = Layout.of(task.blocks, task.size, task.most_work)
+    mixed = [
+        (at, cone.frame_pattern()) for at, cone in zip(task.cones.starts, task.cones, strict=True)
+    ]
+    layout = Layout.of(task.blocks._replace(mixed=mixed), task.size, task.most_work)
     if layout is None:
         _log.info("no sparse factor: a pattern is unknown, or its factor would be too large")
     return layout

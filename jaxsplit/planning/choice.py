@@ -1,5 +1,6 @@
 """Which methods run, and after which reductions. It depends on shapes and structure alone."""
 
+import typing
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Shape
+from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
@@ -70,16 +72,15 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
         return Choice((Stage(WorkingSet()),))
 
     has_denoiser = any(isinstance(node, Denoiser) for node in nodes(problem))
-    newton_follows = not unrolled and SemismoothNewton.suits(problem, point)
-    factorizes = prefers_interior_point(problem, point.x.shape)
+    last = None if unrolled else _last_resort(problem, point)
+    factorizes = prefers_interior_point(problem, point.x.shape, unrolled)
     if Duality.suits(problem) and not unrolled and (not factorizes or _has_easy_dual(problem)):
         return Choice((Stage(WorkingSet()),), (Duality,))
     if Pareto.suits(problem) and point.x.size >= _MANY and not unrolled:
-        if not (factorizes or newton_follows):
+        if (robust := InteriorPoint() if factorizes else last and last.method) is None:
             return Choice((Stage(Pareto()),))
-        robust = InteriorPoint() if factorizes else SemismoothNewton()
         return Choice((Stage(Pareto(), _PARETO_STEPS), Stage(robust)))
-    has_few = point.x.size <= (_FEW_BESIDE_NEWTON if newton_follows else _FEW)
+    has_few = point.x.size <= (_FEW_BESIDE_NEWTON if last else _FEW)
     eliminates = Elimination.suits(problem) and not (unrolled or has_denoiser)
     has_gradient = isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox
     is_convex = all(part.convex for part in vars(problem).values() if isinstance(part, Function))
@@ -102,8 +103,8 @@ def default(problem: Problem, point: State, unrolled: bool) -> Choice:
     tries_products = isinstance(method, ADMM) and is_convex and _has_large_matrix(problem, point)
     trial = _TRIAL_STEPS * (tries_products and not unrolled)
     stages = (Stage(PrimalDual(), trial),) * bool(trial)
-    if newton_follows and not isinstance(method, InteriorPoint):
-        stages += Stage(method, trial + _patience(problem, point)), Stage(SemismoothNewton())
+    if last and not isinstance(method, InteriorPoint):
+        stages += Stage(method, trial + last.patience), Stage(last.method)
     else:
         stages += (Stage(method),)
     # Some methods find their own units, and a denoiser knows only the user's.
@@ -135,9 +136,11 @@ def may_factorize(problem: Problem) -> bool:
     return True
 
 
-def prefers_interior_point(problem: Problem, shape: Shape | None = None) -> bool:
+def prefers_interior_point(
+    problem: Problem, shape: Shape | None = None, unrolled: bool = False
+) -> bool:
     form = Piecewise.of(problem, shape)
-    if form is None or not all(h.convex for h, _ in form.smooth):
+    if form is None or unrolled and form.cones or not all(h.convex for h, _ in form.smooth):
         return False
     if isinstance(problem, Composite) and problem.has_gradient:
         return any(_needs_newton(h) for h, _ in form.smooth) and newton.is_affordable(form)
@@ -174,9 +177,24 @@ def _has_large_matrix(problem: Problem, point: State) -> bool:
     return any(isinstance(node, Matrix) for node in nodes(problem.K))
 
 
-def _patience(problem: Problem, point: State) -> int:
-    """First-order steps that take as long as some 30 of Newton's, so that little is ever lost."""
-    unknowns, rows = point.x.size, 0 if vars(problem)["K"] is None else point.y.size
-    entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
-    work = unknowns * (entries + unknowns * (rows + unknowns / 3))
-    return min(200 + int(30 * work / (20 * entries + 2e5)), 10_000)
+class _LastResort(NamedTuple):
+    method: Method
+    patience: int
+
+
+def _last_resort(problem: Problem, point: State) -> _LastResort | None:
+    """Newton's method, after first-order steps that take as long as some 30 of its own."""
+    if not isinstance(problem, Composite) or is_single(point.x):
+        return None
+    entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem.replace(layout=None)))
+    form, method = Piecewise.of(problem, point.x.shape), typing.cast(Method, InteriorPoint())
+    # The working set's own stalls are mended from its iterate, which interior steps cannot use.
+    is_conic = form and form.cones and problem.f.convex and not WorkingSet.suits(problem)
+    if form and is_conic and newton.is_affordable(form, at_last=True):
+        work = typing.cast(newton.Factorization, newton.cheapest_factorization(form)).work
+    elif SemismoothNewton.suits(problem, point):
+        unknowns, rows = point.x.size, 0 if problem.K is None else point.y.size
+        method, work = SemismoothNewton(), unknowns * (entries + unknowns * (rows + unknowns / 3))
+    else:
+        return None
+    return _LastResort(method, min(200 + int(30 * work / (20 * entries + 2e5)), 10_000))

@@ -167,7 +167,7 @@ def test_a_later_stage_is_compiled_only_when_a_solve_reaches_it(compilations):
     def model(columns):
         return js.LeastSquares(A * columns, b) + js.L2Ball(1e3)
 
-    assert js.explain(model(1)).endswith("SemismoothNewton if it is slow")
+    assert js.explain(model(1)).endswith("InteriorPoint if it is slow")
     easy = js.solve(model(1))
     compilations.clear()
     coupled = np.linalg.qr(A[:8])[0] * np.logspace(0, -5, 8) @ np.linalg.qr(A[4:])[0]
