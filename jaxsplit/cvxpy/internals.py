@@ -1,0 +1,243 @@
+"""All that depends on how CVXPY works inside."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy import settings
+from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from jaxsplit.core.inputs import Input
+from jaxsplit.cvxpy.program import Block, Program, Tensor
+from jaxsplit.functions import cones, spectral
+
+_SHORT = 4  # entries: sums over more are faster along the last axis
+
+
+class Result(NamedTuple):
+    status: str
+    objective: float
+    x: np.ndarray
+    multipliers: np.ndarray
+    steps: int
+    seconds: float
+    extra: object
+
+
+class Interface(ConicSolver):
+    """What CVXPY asks of a solver. A subclass defines `run`."""
+
+    MIP_CAPABLE = False
+    SUPPORTED_CONSTRAINTS: Input = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
+    EXP_CONE_ORDER: Input = [0, 1, 2]
+
+    def run(
+        self, program: Program, parameters: np.ndarray, last: Input, verbose: bool, **options: Input
+    ) -> Result:
+        """`last` is the `extra` of an earlier result to start from, or None."""
+        raise NotImplementedError
+
+    def name(self) -> str:
+        return "JAXSPLIT"
+
+    def import_solver(self) -> None:
+        """It is imported already."""
+
+    def cite(self, data: Input) -> str:
+        return "@misc{jaxsplit, title = {jaxsplit: operator-splitting solvers in JAX}}"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def solve_via_data(
+        self,
+        data: Input,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: Input,
+        solver_cache: Input = None,
+    ) -> Result:
+        source, cache = data[settings.PARAM_PROB], {} if solver_cache is None else solver_cache
+        known, program, last = cache.get(self.name(), (None, None, None))
+        if known is not source:  # a problem that is not DPP is canonicalized again for each solve
+            program, last = _program(source), last if _is_alike(known, source) else None
+        parameters = np.zeros(source.total_param_size)
+        for each in source.parameters:
+            parameters[_columns(source, each)] = np.ravel(_dense(each.value), "F")
+        options = {k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"}
+        result = self.run(program, parameters, last if warm_start else None, verbose, **options)
+        cache[self.name()] = source, program, result.extra
+        return result
+
+    def invert(self, result: Result, inverse_data: Input) -> Solution:
+        facts = {
+            settings.NUM_ITERS: result.steps,
+            settings.SOLVE_TIME: result.seconds,
+            settings.EXTRA_STATS: result.extra,
+        }
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = {c.id: _as_dual(c, result.multipliers[rows]) for c, rows in _rows(constraints)}
+        if result.status in settings.SOLUTION_PRESENT:
+            value, x = result.objective + inverse_data[settings.OFFSET], inverse_data[self.VAR_ID]
+            return Solution(result.status, value, {x: result.x}, duals, facts)
+        failure = failure_solution(result.status, facts)
+        if result.status == cp.INFEASIBLE:
+            failure.dual_vars = duals
+        return failure
+
+
+def _dense(value: Input) -> np.ndarray:
+    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+
+
+def _is_alike(first: Input, second: Input) -> bool:
+    shapes = [
+        s and (s.x.size, [(type(c), c.shape) for c in s.constraints]) for s in (first, second)
+    ]
+    return shapes[0] == shapes[1]
+
+
+def _columns(source: Input, parameter: cp.Parameter) -> np.ndarray:
+    return source.param_id_to_col[parameter.id] + np.arange(parameter.size)
+
+
+def _rows(constraints: Sequence[Input]) -> Iterator[tuple[Input, np.ndarray]]:
+    start = 0
+    for constraint in constraints:
+        yield constraint, np.arange(start, start := start + constraint.size)
+
+
+def _as_dual(constraint: Input, values: np.ndarray) -> np.ndarray | float:
+    if isinstance(constraint, PSD) and len(constraint.shape) > 2:
+        return values.reshape(constraint.shape, order="F")
+    return float(values[0]) if len(values) == 1 else values
+
+
+def _tensor(flat: Input, height: int, width: int) -> Tensor:
+    """CVXPY keeps a row for each entry, in column order, and a column for each parameter."""
+    flat = scipy.sparse.coo_array(flat)
+    columns, rows = divmod(flat.row.astype(np.int64), max(height, 1))
+    return Tensor(rows, columns, flat.col, flat.data, (height, width, flat.shape[1])).where(
+        flat.data != 0
+    )
+
+
+def _split(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """The last column apart."""
+    height, width, count = tensor.shape
+    matrix, last = (
+        tensor.where(tensor.columns < width - 1),
+        tensor.where(tensor.columns == width - 1),
+    )
+    last = last._replace(columns=0 * last.columns, shape=(height, 1, count))
+    return matrix._replace(shape=(height, width - 1, count)), last
+
+
+def _costs(source: Input) -> Tensor:
+    return _split(_tensor(source.q if hasattr(source, "q") else source.c, 1, source.x.size + 1))[0]
+
+
+def _program(source: Input, without: Input = ()) -> Program:
+    """The parameters `without` are 0, and only in the costs."""
+    size, height = source.x.size, sum(c.size for c in source.constraints)
+    P = None if source.P is None else _tensor(source.P, size, size)
+    q = _costs(source)
+    q = q.where(~np.isin(q.parameters, without))
+    flat = source.A if height else scipy.sparse.coo_array((1, q.shape[2]))
+    A, b = _split(_tensor(flat, height, size + 1))
+    P = P if P is not None and len(P.values) else None
+    return Program(P, q, A, b, list(_blocks(source.constraints, height)))
+
+
+def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
+    def picked(index: np.ndarray) -> Input:
+        entries = np.ones(index.size), (np.arange(index.size), index.ravel())
+        return scipy.sparse.csr_array(entries, (index.size, height))
+
+    found: dict[tuple[type, int], list[np.ndarray]] = {}
+    for constraint, rows in _rows(constraints):
+        kind = type(constraint)
+        if kind is PSD:
+            side = constraint.shape[-1]
+            rows = rows.reshape(constraint.shape, order="F").reshape(-1, side, side)
+        else:
+            rows = rows.reshape(len(rows) if kind in (Zero, NonNeg) else constraint.num_cones(), -1)
+        kind = NonNeg if kind is not Zero and rows.shape[1] == 1 else kind
+        found.setdefault((kind, rows.shape[1]), []).append(rows.reshape(len(rows), -1))
+    joined = {key: np.concatenate(parts) for key, parts in found.items()}
+
+    equations, others = (joined.pop((kind, 1), np.zeros(0, int)).ravel() for kind in (Zero, NonNeg))
+    if linear := len(equations) + len(others):
+        rows = picked(np.append(equations, others))
+        yield Block(None, (linear,), rows, np.arange(linear) < len(equations))
+    elif not joined:  # 0 ≥ 0
+        yield Block(None, (1,), scipy.sparse.csr_array((1, height)))
+    alphas = [np.ravel(c.alpha.value, "F") for c in constraints if isinstance(c, PowCone3D)]
+    for (kind, side), index in joined.items():
+        if kind is PSD:  # in CVXPY it constrains the symmetric part alone
+            index = index.reshape(-1, side, side)
+            yield Block(spectral.PSD(), index.shape, (picked(index) + picked(index.mT)) / 2)
+        elif kind is SOC and side > _SHORT:
+            index = index[0] if len(index) == 1 else index
+            yield Block(cones.SecondOrderCone(-1), index.shape, picked(index))
+        else:
+            cone = cones.SecondOrderCone() if kind is SOC else cones.ExponentialCone()
+            power = kind is PowCone3D and cones.PowerCone(np.concatenate(alphas))
+            yield Block(power or cone, index.T.shape, picked(index.T))
+
+
+class Canonical(NamedTuple):
+    """A DPP problem as a program, with the ways in and out."""
+
+    program: Program
+    sources: np.ndarray  # for each of the program's parameters, its entry among the user's, or −1
+    outputs: Input  # a SciPy matrix from x to the entries of the wanted expressions
+
+    @classmethod
+    def of(
+        cls, problem: cp.Problem, parameters: Sequence[cp.Parameter], wanted: Sequence[Input]
+    ) -> Self:
+        """Entries are in row order. CVXPY may lower a variable in many ways, so its map is read
+        from the costs that it derives for ⟨probe, variable⟩.
+        """
+        probes = [cp.Parameter(each.size) for each in wanted]
+        objective = problem.objective.expr
+        objective = -objective if isinstance(problem.objective, cp.Maximize) else objective
+        for probe, each in zip(probes, wanted, strict=True):
+            objective += probe @ cp.reshape(each, (each.size,), order="C")
+        probed = cp.Problem(cp.Minimize(objective), problem.constraints)
+        data, chain, _ = probed.get_problem_data(_Canonicalizer(), enforce_dpp=True)
+        source = data[settings.PARAM_PROB]
+
+        renamed = chain.compose_param_id_map() if hasattr(chain, "compose_param_id_map") else {}
+        sources, start = np.full(source.total_param_size, -1), 0
+        for each in parameters:
+            index = np.arange(start, start := start + each.size).reshape(each.shape)
+            lowered = source.id_to_param.get(renamed.get(each.id, [each.id])[0])
+            if lowered is not None:
+                sources[_columns(source, lowered)] = _stored(each, index, lowered.shape)
+
+        q, columns = _costs(source), np.concatenate([_columns(source, each) for each in probes])
+        costs = scipy.sparse.csr_array((q.values, (q.parameters, q.columns)), q.shape[:0:-1])
+        return cls(_program(source, without=columns), sources, costs[columns])
+
+
+class _Canonicalizer(Interface):
+    def apply(self, problem: Input) -> tuple[Input, Input]:
+        """The parameters need have no values."""
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def _stored(parameter: cp.Parameter, index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The entries that CVXPY keeps of a parameter, which it has lowered to that shape."""
+    if shape == parameter.shape:
+        return index.ravel("F")
+    if parameter.attributes["diag"]:
+        return index.diagonal()
+    if parameter.attributes["sparsity"]:
+        return index[parameter.sparse_idx]
+    return index[..., *np.triu_indices(index.shape[-1])].ravel("F")
