@@ -20,7 +20,7 @@ LAYERS = [
     "planning",
     "drivers",
 ]
-PUBLIC = {"__init__", "datasets", "plot", "sklearn", "stopping"}
+PUBLIC = {"__init__", "cvxpy", "datasets", "plot", "sklearn", "stopping"}
 
 
 def imported(file):
@@ -65,6 +65,15 @@ def test_methods_share_only_through_their_shared_folder():
 def test_one_file_knows_how_jax_represents_a_trace():
     inside = re.compile(r"jax\.(extend|_src|interpreters|core\.(?!Tracer))|make_jaxpr|\.eqns")
     assert [f.name for f in PACKAGE.rglob("*.py") if inside.search(f.read_text())] == ["jaxprs.py"]
+
+
+def test_one_file_knows_the_inside_of_cvxpy():
+    inside = re.compile(
+        r"^from cvxpy|^import cvxpy\.|cp\.(reductions|settings)|get_problem_data", re.M
+    )
+    assert [f.name for f in PACKAGE.rglob("*.py") if inside.search(f.read_text())] == [
+        "internals.py"
+    ]
 
 
 def test_the_architecture_page_lists_the_layers_in_order():

@@ -16,7 +16,12 @@ class ConvergenceWarning(UserWarning):
 
 
 def report(
-    solution: Solution, conditions: Conditions, inputs: PyTree, tol: Numeric | None, warn: bool
+    solution: Solution,
+    conditions: Conditions,
+    inputs: PyTree,
+    tol: Numeric | None,
+    warn: bool,
+    stacklevel: int = 3,
 ) -> None:
     """Outside a trace, raise for bad input and warn of a solve that did not converge."""
     precision = ""
@@ -27,7 +32,7 @@ def report(
         )
     if is_traced(solution.status):
         if precision:
-            warnings.warn(precision, ConvergenceWarning, stacklevel=3)
+            warnings.warn(precision, ConvergenceWarning, stacklevel=stacklevel)
         return
     status = np.asarray(solution.status)
     if not status.any():
@@ -43,4 +48,4 @@ def report(
         # Under `grad` only the status has a value.
         details = Status(int(status.max())).advice if is_traced(solution) else solution
         message = f"jaxsplit did not converge. {precision}\n{details}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
