@@ -29,7 +29,7 @@ class _Tolerances(NamedTuple):
 
 def tolerances(like: Array) -> _Tolerances:
     """At the default tol, rounding excuses at most 1% of a row in float32 and 0.1% in float64."""
-    return _Tolerances(1e-3, 1e-2, 1e-1) if is_single(like) else _Tolerances(1e-4, 1e-4, 1e-3)
+    return _Tolerances(1e-3, 1e-2, 3e-2) if is_single(like) else _Tolerances(1e-4, 1e-4, 1e-3)
 
 
 def rounding(gross: Numeric, offset_free: Array) -> Array:

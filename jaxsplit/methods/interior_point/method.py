@@ -146,21 +146,23 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         may_diverge = ~polishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
         may_diverge &= certificates.may_be_running_away(pieces, step, controls.balance)
         wasted = jnp.where(progressed, 0, old.wasted + effort)
-        outcome = Outcome(contacts, error, sound, stuck, wasted > _PATIENCE / 4)
+        tol = real_scalar(0 if state.tol is None else state.tol, new.x)
+        wanted = tol * jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
+        is_near = accepted & (error <= wanted * jnp.where(progressed, *_NEAR))
+        # A pair inside the cones has half the digits of a polished one, so a polish comes first.
+        arrives = is_near & ~polishing & (best[1] > wanted * _NEAR[0]) & progressed
+        outcome = Outcome(contacts, error, sound, stuck, wasted > _PATIENCE / 4, arrives)
         memory = old._replace(
             iterate=select(sound & ~polishing, new, old.iterate),
             steering=old.steering.after(pieces, old.iterate, step, outcome),
             errors=jnp.where((counts & (error < best))[:, None], answer.errors, old.errors),
             wasted=wasted,
+            may_be_done=is_near & ~arrives,
         )
-        tol = real_scalar(0 if state.tol is None else state.tol, new.x)
         examine = functools.partial(_examined, state.setup, step, old.iterate.x, memory, tol)
         memory = rarely(may_diverge | controls.is_elastic | (wasted > _PATIENCE), examine, memory)
         accepted &= ~controls.is_elastic | old.has_ray
         x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
-        force = jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
-        may_be_done = accepted & (error <= force * tol * jnp.where(progressed, *_NEAR))
-        memory = memory._replace(may_be_done=may_be_done)
         certificate = pieces.newton.form.point(new.x, memory.certificate, memory.certificate)[2]
         dual = jnp.where(memory.proofs.infeasible, certificate, dual)
         failed = memory.wasted > _PATIENCE

@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     is_sound: Array
     stuck: Array  # +1 if a long step left the rows' error as it was, and −1 if the gradient's
     has_stalled: Array
+    arrives: Array  # whether it is the first interior step whose answer might pass
 
 
 class _Polish(NamedTuple):
@@ -49,7 +50,9 @@ class _Polish(NamedTuple):
         """There it is Newton's method, and the way on when rounding stops the interior steps."""
         is_last_resort = (outcome.has_stalled | ~outcome.is_sound) & (mu < self.mu * _CONTRACTION)
         may_recover = (self.lapses < _MAX_LAPSES) & (outcome.error < _SETBACK * self.errors[0])
-        return is_due | is_last_resort, self.contracts(outcome.error) | may_recover
+        return is_due | outcome.arrives | is_last_resort, self.contracts(
+            outcome.error
+        ) | may_recover
 
     def contracts(self, error: Array) -> Array:
         return error < _CONTRACTION * self.errors[1]
@@ -94,7 +97,7 @@ class Steering(NamedTuple):
         return cls(controls, one, never, polish)
 
     def after(self, pieces: Pieces, old: Iterate, step: Step, outcome: Outcome) -> Self:
-        contacts, error, sound, stuck, has_stalled = outcome
+        contacts, error, sound, stuck, has_stalled, _ = outcome
         controls, new = self.controls, step.iterate
         starting, interior, polishing = (
             controls.phase == each for each in (START, INTERIOR, POLISH)
