@@ -15,6 +15,7 @@ import catalogue
 import jax
 import numpy as np
 import planted
+import planted_cones
 import pytest
 import reference
 from roster import LASSO_METHODS
@@ -35,6 +36,7 @@ PENALTIES = [
     lambda w, x: js.Box(0.0, x / 2),
     lambda w, x: js.Bounded(js.L1(w), -x / 3, x),
 ]
+CLASSES = planted.CLASSES | planted_cones.CLASSES
 CASES_PER_PROGRAM = 10
 SHAPES = [(12, 9), (7, 24)]
 LARGE_PROGRAM, LARGE_SHAPE = 99, (400, 90)  # large matrices are multiplied by other code
@@ -109,9 +111,9 @@ def share_solved(make, dtype, program, extreme):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("make", planted.CLASSES, ids=lambda make: make.__name__)
+@pytest.mark.parametrize("make", CLASSES, ids=lambda make: make.__name__)
 def test_defaults_solve_every_class_in_wild_units_and_with_extreme_entries(make):
-    index = list(planted.CLASSES).index(make)
+    index = list(CLASSES).index(make)
     shares = [share_solved(make, ["f4", "f8"][index % 2], index, each) for each in (False, True)]
     assert np.mean(shares) >= HARDER.get(make, 0.98)
 
@@ -200,7 +202,7 @@ def test_the_judge_rejects_what_the_first_release_called_converged():
 def batches():
     """Each shares one compilation, and has a weight: slow ones get fewer of the problems."""
     for (index, (make, named)), dtype in itertools.product(
-        enumerate(planted.CLASSES.items()), ["f4", "f8"]
+        enumerate(CLASSES.items()), ["f4", "f8"]
     ):
         programs = range(4) if make is planted.random_sum else [0, 1] if index % 2 == 0 else [0]
         yield from (((make, None, dtype, program), 40) for program in programs)
@@ -221,7 +223,7 @@ def tally_of(index, count):
         )
     else:
         (make, method, dtype, _), tally = batch, collections.Counter()
-        is_class = make in planted.CLASSES
+        is_class = make in CLASSES
         for extreme in (False, True) if is_class else (False,):
             column = "named" if method else "extreme" if extreme else "default"
             for kind, said in run_planted(*batch, math.ceil(count / (1 + is_class)), extreme):
