@@ -15,7 +15,15 @@ from jaxsplit.operators.diagonal import Diagonal
 
 
 class Linear(Separable):
-    """⟨c, x⟩, and its real part for complex data."""
+    """⟨c, x⟩, and its real part for complex data.
+
+    Args:
+        c: one number, or an array that broadcasts to x's shape.
+
+    Examples:
+        >>> float(js.Linear([1, -2])(jnp.array([3.0, 1.0])))
+        1.0
+    """
 
     c: Given[Array] = data()
 
@@ -47,7 +55,15 @@ class Linear(Separable):
 
 
 class Equal(Separable):
-    """The indicator of x = value, so `Equal().of(A, b)` is the constraint Ax = b."""
+    """The indicator of x = value, so `Equal().of(A, b)` is the constraint Ax = b.
+
+    Args:
+        value: one number, or an array that broadcasts to x's shape.
+
+    Examples:
+        >>> float(js.Equal().of([[1, 1]], [3])(jnp.array([1.0, 2.0])))
+        0.0
+    """
 
     value: Given[Array] = data(default=0.0)
 

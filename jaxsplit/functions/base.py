@@ -21,23 +21,56 @@ _TRAITS: dict[str, Callable[..., object]] = {}
 class Function(Node):
     """A real-valued function h. A subclass defines `__call__`, and `prox` unless it is smooth.
 
-    Set `convex = False` on one that is not convex, so that methods choose safer parameters.
-    What else a solver may ask of it is in `traits`.
+    `h(x)` is the value, `h.of(A, b)` is x ↦ h(Ax − b), and `h1 + h2` is the sum. Set `convex =
+    False` on a subclass that is not convex, so that methods choose safer parameters. The built-in
+    ones check their arguments when they are built, and raise a ValueError that names the one at
+    fault.
+
+    Examples:
+        >>> model = js.L1(2.0).of([[1, -1]], [1]) + js.SquaredDistance(0.0)
+        >>> float(model(jnp.array([3.0, 0.0])))
+        8.5
     """
 
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define __call__")
 
     def prox(self, v: Input, step: Numeric) -> Array:
-        """argmin ½‖x − v‖² + step·h(x)."""
+        """The proximal map: argmin ½‖x − v‖² + step·h(x), the global one if h is not convex.
+
+        Args:
+            v: an array of x's shape.
+            step: positive. A separable function also takes one for each entry.
+
+        Returns:
+            The minimiser.
+
+        Raises:
+            TypeError: if h has none.
+        """
         raise TypeError(f"{type(self).__name__} has no proximal map; use its gradient")
 
     def gradient(self, x: Array) -> Array:
-        """The direction of steepest ascent: for complex x, the conjugate of `jax.grad`."""
+        """The direction of steepest ascent: for complex x, the conjugate of `jax.grad`.
+
+        Args:
+            x: where it is taken; h must be smooth.
+
+        Returns:
+            An array of x's shape.
+        """
         return jax.grad(self.__call__)(x).conj()
 
     def of(self, A: Input = None, b: Input = 0) -> "Function":
-        """x ↦ h(Ax − b), as a term for a sum."""
+        """x ↦ h(Ax − b), as a term for a sum.
+
+        Args:
+            A: an operator, a dense or sparse matrix, or a number; by default the identity.
+            b: a number, or an array of the shape of Ax.
+
+        Returns:
+            A function of x.
+        """
         return composed(self, A, b)
 
     def __add__(self, other: "Function") -> "Function":

@@ -80,10 +80,14 @@ class Cone(Function):
 
 
 class SecondOrderCone(Cone):
-    """The indicator of x₀ ≥ ‖x₁…‖₂ along `axis`.
+    """The indicator of x₀ ≥ ‖x₁…‖₂.
 
-    >>> js.SecondOrderCone().prox([0, 3, 4], 1.0).tolist()
-    [2.5, 1.5, 2.0]
+    Args:
+        axis: a cone lies along it, for each index of the other axes.
+
+    Examples:
+        >>> js.SecondOrderCone().prox([0, 3, 4], 1.0).tolist()
+        [2.5, 1.5, 2.0]
     """
 
     axis: int = static(default=0)
@@ -101,9 +105,17 @@ class SecondOrderCone(Cone):
 
 
 class ExponentialCone(Cone):
-    """The indicator of x₁·exp(x₀/x₁) ≤ x₂ with x₁ > 0, and of its closure, along `axis`.
+    """The indicator of x₁·exp(x₀/x₁) ≤ x₂ with x₁ > 0, and of its closure.
 
-    The projection is that of Friberg (2023).
+    Args:
+        axis: a cone lies along it, for each index of the other axes. It has length 3.
+
+    References:
+        Friberg (2023), Projection onto the exponential cone: a univariate root-finding problem.
+
+    Examples:
+        >>> float(js.ExponentialCone()([1, 1, 3])), float(js.ExponentialCone()([1, 1, 2]))
+        (0.0, inf)
     """
 
     axis: int = static(default=0)
@@ -147,9 +159,18 @@ def _onto_exponential(v: Array) -> Array:
 
 
 class PowerCone(Cone):
-    """The indicator of x₀^alpha·x₁^(1 − alpha) ≥ |x₂| with x₀, x₁ ≥ 0, along `axis`.
+    """The indicator of x₀^alpha·x₁^(1 − alpha) ≥ |x₂| with x₀, x₁ ≥ 0.
 
-    `alpha` may have an entry for each cone. The projection is that of Hien (2015).
+    Args:
+        alpha: strictly between 0 and 1; one number, or one for each cone.
+        axis: a cone lies along it, for each index of the other axes. It has length 3.
+
+    References:
+        Hien (2015), Differential properties of Euclidean projection onto power cone.
+
+    Examples:
+        >>> float(js.PowerCone(0.5)([1, 4, 1.5])), float(js.PowerCone(0.5)([1, 4, 2.5]))
+        (0.0, inf)
     """
 
     alpha: Given[Array] = parameter(_FRACTION)

@@ -16,10 +16,22 @@ from jaxsplit.functions.base import Function
 
 
 class Denoiser(Function):
-    """A plug-and-play prior, whose prox is `fn(v, step)`, or `fn(v, step, params)` if given.
+    """A plug-and-play prior: a function that is known only by its prox.
 
-    It has no value, and adds nothing to the objective. Converged means a fixed point of the
-    method, which depends on its step unless `fn` is a true prox.
+    It has no value, and adds nothing to the objective. Converged means a fixed point of the method,
+    which depends on its step unless `fn` is a true prox.
+
+    Args:
+        fn: called as `fn(v, step)`, or as `fn(v, step, params)` if those are given.
+        params: a pytree, such as a network's weights.
+
+    References:
+        Venkatakrishnan, Bouman and Wohlberg (2013), Plug-and-play priors for model based
+        reconstruction.
+
+    Examples:
+        >>> js.Denoiser(lambda v, step: v / (1 + step)).prox(jnp.array([4.0]), 1.0).tolist()
+        [2.0]
     """
 
     fn: Given[Callback] = converted(as_closure)

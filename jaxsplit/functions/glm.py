@@ -30,7 +30,17 @@ from jaxsplit.operators.dense import Matrix
 
 
 class Poisson(LinearModel):
-    """Σ weight·(exp(Ax) − y·Ax) for counts y."""
+    """Σ weight·(exp(Ax) − y·Ax) for counts y.
+
+    Args:
+        A: an operator, or a dense or sparse matrix of shape (m, n).
+        y: of shape (m,); at least 0.
+        weight: one number, or one for each row; at least 0.
+
+    Examples:
+        >>> js.Poisson([[1], [1]], [2, 5]).gradient(jnp.zeros(1)).tolist()
+        [-5.0]
+    """
 
     y: Given[Array] = parameter(NONNEGATIVE)
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
@@ -66,9 +76,20 @@ _CLASS = Requirement("whole numbers from 0", lambda v: (v >= 0) & (v < np.inf) &
 
 
 class Multinomial(LinearModel):
-    """The summed cross-entropy of softmax(Ax) for labels 0, 1, …; x has a column for each class.
+    """The summed cross-entropy of softmax(Ax), where x has a column for each class.
 
-    `classes` is their number, which must be given if the labels are traced.
+    In a solution, an unpenalised row of x sums to zero.
+
+    Args:
+        A: a dense or sparse matrix of shape (m, n).
+        labels: of shape (m,), from 0.
+        weight: one number, or one for each row; at least 0.
+        classes: their number; by default one more than the largest label. Give it if the labels are
+            traced.
+
+    Examples:
+        >>> js.Multinomial([[1], [2], [3]], [0, 2, 1]).shape
+        (1, 3)
     """
 
     labels: Given[Array] = parameter(_CLASS)

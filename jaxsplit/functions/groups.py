@@ -89,10 +89,20 @@ class Grouped(Function):
 
 
 class GroupL1(Grouped):
-    """Σ weight·‖x‖₂, the norms taken along `axis`. On stacked differences: isotropic TV.
+    """Σ weight·‖x in a group‖₂. On stacked differences it is isotropic total variation.
 
-    `groups` instead gives each entry, or each row of a matrix, an integer label. The weight may
-    have an entry per group: x's shape without `axis`, or one for each label in rising order.
+    Args:
+        weight: at least 0. One number, or one for each group: of x's shape without `axis`, or one
+            for each label in rising order.
+        axis: the norms are taken along it, unless there are `groups`.
+        groups: an integer label for each entry, or for each row of a matrix.
+
+    References:
+        Yuan and Lin (2006), Model selection and estimation in regression with grouped variables.
+
+    Examples:
+        >>> float(js.GroupL1(1.0, groups=[0, 0, 1])([3, 4, -2]))
+        7.0
     """
 
     axis: int = static(default=0)
@@ -161,7 +171,15 @@ class GroupL1(Grouped):
 
 
 class L2Norm(Grouped):
-    """weight·‖x‖₂, over all entries."""
+    """weight·‖x‖₂, over all entries.
+
+    Args:
+        weight: one number, at least 0.
+
+    Examples:
+        >>> float(js.L2Norm(2.0)([3, 4]))
+        10.0
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0, scalar=True)
 

@@ -15,7 +15,20 @@ _QUANTILE = Requirement("from 0 to 1", lambda v: (v >= 0) & (v <= 1))
 
 
 class Huber(Separable):
-    """Σ weight·(t²/2 for |t| ≤ delta, else delta·(|t| − delta/2))."""
+    """Σ weight·(t²/2 for |t| ≤ delta, else delta·(|t| − delta/2)).
+
+    Args:
+        delta: where it turns from quadratic to linear; positive, and one number or one for each
+            entry.
+        weight: at least 0; one number, or one for each entry.
+
+    References:
+        Huber (1964), Robust estimation of a location parameter.
+
+    Examples:
+        >>> float(js.Huber(1.0)(jnp.array([1.0, -3.0])))
+        3.0
+    """
 
     delta: Given[Array] = parameter(POSITIVE)
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
@@ -82,7 +95,19 @@ class _Kinked(Separable):
 
 
 class Pinball(_Kinked):
-    """Σ weight·max((1 − quantile)·t, −quantile·t), so `.of(A, b)` fits that quantile of b."""
+    """Σ weight·max((1 − quantile)·t, −quantile·t), so `.of(A, b)` fits that quantile of b.
+
+    Args:
+        quantile: between 0 and 1; one number, or one for each entry.
+        weight: at least 0; one number, or one for each entry.
+
+    References:
+        Koenker and Bassett (1978), Regression quantiles.
+
+    Examples:
+        >>> float(js.Pinball(0.75)(jnp.array([-4.0, 4.0])))
+        4.0
+    """
 
     quantile: Given[Array] = parameter(_QUANTILE)
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
@@ -92,7 +117,15 @@ class Pinball(_Kinked):
 
 
 class Hinge(_Kinked):
-    """Σ weight·max(0, 1 − t)."""
+    """Σ weight·max(0, 1 − t). For a support vector machine, t is the margins.
+
+    Args:
+        weight: at least 0; one number, or one for each entry.
+
+    Examples:
+        >>> float(js.Hinge()(jnp.array([-1.0, 3.0])))
+        2.0
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
 
@@ -104,7 +137,16 @@ class Hinge(_Kinked):
 
 
 class KL(Separable):
-    """Σ weight·(t − counts·log t) for t ≥ 0: Poisson noise on an intensity t."""
+    """Σ weight·(t − counts·log t) for t ≥ 0: Poisson noise on an intensity t.
+
+    Args:
+        counts: at least 0, of t's shape.
+        weight: at least 0; one number, or one for each entry.
+
+    Examples:
+        >>> js.KL([6.0]).prox(jnp.array([2.0]), 1.0).tolist()
+        [3.0]
+    """
 
     counts: Given[Array] = data(NONNEGATIVE)
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)

@@ -40,7 +40,16 @@ def _rounding(x: Array) -> float:
 
 
 class Simplex(Function):
-    """The indicator of x ≥ 0 with Σ x = total: over all entries, or in each line along `axis`."""
+    """The indicator of x ≥ 0 with Σ x = total.
+
+    Args:
+        total: at least 0; one number, or one for each line along `axis`.
+        axis: the sums are taken along it; by default there is one, over all entries.
+
+    Examples:
+        >>> js.Simplex().prox([1, 0.5, -2], 1.0).tolist()
+        [0.75, 0.25, 0.0]
+    """
 
     total: Given[Array] = parameter(NONNEGATIVE, default=1.0)
     axis: int | None = static(default=None)
@@ -95,7 +104,15 @@ class Simplex(Function):
 
 
 class L1Ball(Function):
-    """The indicator of ‖x‖₁ ≤ radius."""
+    """The indicator of ‖x‖₁ ≤ radius.
+
+    Args:
+        radius: one number, at least 0.
+
+    Examples:
+        >>> js.L1Ball(2.0).prox([3, -2], 1.0).tolist()
+        [1.5, -0.5]
+    """
 
     radius: Given[Array] = parameter(NONNEGATIVE, scalar=True)
 
@@ -112,9 +129,18 @@ class L1Ball(Function):
 
 
 class SortedL1(Function):
-    """Σ weightsᵢ·(the i-th largest |x|), for weights that never rise: SLOPE.
+    """Σ weightsᵢ·(the i-th largest |x|): SLOPE.
 
-    `path` scales them so that the first is its weight.
+    Args:
+        weights: one for each entry of x, at least 0 and never rising. `path` scales them so that
+            the first is its weight.
+
+    References:
+        Bogdan et al. (2015), SLOPE: adaptive variable selection via convex optimization.
+
+    Examples:
+        >>> float(js.SortedL1([2, 1])([1, -5]))
+        11.0
     """
 
     weights: Given[Array] = parameter(NONNEGATIVE)

@@ -15,7 +15,18 @@ from jaxsplit.functions.traits import Piece
 
 
 class Penalty(Separable):
-    """Σ cost(|xᵢ|). A subclass defines `cost` and `shrink` for magnitudes a ≥ 0."""
+    """Σ cost(|xᵢ|). A subclass defines `cost` and its prox `shrink`, for magnitudes a ≥ 0.
+
+    That gives it `WorkingSet`, `Bounded`, complex data and the estimators.
+
+    Examples:
+        >>> class Ridge(js.Penalty):
+        ...     weight: float
+        ...     cost = lambda self, a: self.weight * a**2 / 2
+        ...     shrink = lambda self, a, step: a / (1 + step * self.weight)
+        >>> Ridge(1.0).prox(jnp.array([-4.0]), 1.0).tolist()
+        [-2.0]
+    """
 
     def cost(self, a: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define cost")
@@ -63,7 +74,16 @@ class Penalty(Separable):
 
 
 class L1(Penalty):
-    """Σ weight·|x|."""
+    """Σ weight·|x|.
+
+    Args:
+        weight: at least 0; one number, or one for each entry. An entry of weight 0 is not
+            penalised.
+
+    Examples:
+        >>> js.L1(1.0).prox([-3.0, 0.5], 1.0).tolist()
+        [-2.0, 0.0]
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE)
 
@@ -86,7 +106,19 @@ class L1(Penalty):
 
 
 class ElasticNet(Penalty):
-    """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1."""
+    """l1·‖x‖₁ + l2/2·‖x‖². `path` varies l1.
+
+    Args:
+        l1: at least 0; one number, or one for each entry.
+        l2: likewise.
+
+    References:
+        Zou and Hastie (2005), Regularization and variable selection via the elastic net.
+
+    Examples:
+        >>> js.ElasticNet(1.0, 1.0).prox([5.0, 0.5], 1.0).tolist()
+        [2.0, 0.0]
+    """
 
     l1: Given[Array] = parameter(NONNEGATIVE)
     l2: Given[Array] = parameter(NONNEGATIVE)
@@ -111,7 +143,15 @@ class ElasticNet(Penalty):
 
 
 class L0(Penalty):
-    """Σ weight·[x ≠ 0]."""
+    """Σ weight·[x ≠ 0]. It is not convex.
+
+    Args:
+        weight: at least 0; one number, or one for each entry.
+
+    Examples:
+        >>> js.L0(2.0).prox([-3.0, 1.5], 1.0).tolist()
+        [-3.0, 0.0]
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE)
 
@@ -131,7 +171,19 @@ class L0(Penalty):
 
 
 class LogSum(Penalty):
-    """Σ weight·log(1 + |x|/eps)."""
+    """Σ weight·log(1 + |x|/eps). It is not convex.
+
+    Args:
+        weight: at least 0; one number, or one for each entry.
+        eps: positive, likewise. The smaller it is, the nearer the penalty is to `L0`.
+
+    References:
+        Candès, Wakin and Boyd (2008), Enhancing sparsity by reweighted ℓ1 minimization.
+
+    Examples:
+        >>> js.LogSum(4.0, 1.0).prox([4.0, 1.0], 1.0).round(3).tolist()
+        [3.0, 0.0]
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE)
     eps: Given[Array] = parameter(POSITIVE)
@@ -170,7 +222,19 @@ class LogSum(Penalty):
 
 
 class MCP(Penalty):
-    """The minimax concave penalty: weight·|x| − x²/(2·gamma), flat beyond gamma·weight."""
+    """The minimax concave penalty: weight·|x| − x²/(2·gamma), flat beyond gamma·weight.
+
+    Args:
+        weight: its slope at zero; at least 0, and one number or one for each entry.
+        gamma: positive, likewise. The larger it is, the nearer the penalty is to `L1`.
+
+    References:
+        Zhang (2010), Nearly unbiased variable selection under minimax concave penalty.
+
+    Examples:
+        >>> js.MCP(1.0, 2.0).prox([0.5, 1.5, 3.0], 1.0).tolist()
+        [0.0, 1.0, 3.0]
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE)
     gamma: Given[Array] = parameter(POSITIVE)
@@ -198,7 +262,20 @@ class MCP(Penalty):
 
 
 class SCAD(Penalty):
-    """Smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight."""
+    """Smoothly clipped absolute deviation: weight·|x| up to weight, flat beyond gamma·weight.
+
+    Args:
+        weight: its slope at zero; at least 0, and one number or one for each entry.
+        gamma: above 1, and usually 3.7. The larger it is, the nearer the penalty is to `L1`.
+
+    References:
+        Fan and Li (2001), Variable selection via nonconcave penalized likelihood and its oracle
+        properties.
+
+    Examples:
+        >>> js.SCAD(1.0, 3.7).prox([0.5, 1.5, 5.0], 1.0).tolist()
+        [0.0, 0.5, 5.0]
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE)
     gamma: Given[Array] = parameter(above(1))

@@ -131,7 +131,12 @@ class Separable(Function):
 
 
 class Zero(Separable):
-    """The zero function."""
+    """The zero function.
+
+    Examples:
+        >>> float(js.Zero()(jnp.ones(3)))
+        0.0
+    """
 
     smooth = bounded_curvature = True
 
@@ -158,7 +163,16 @@ class Zero(Separable):
 
 
 class SquaredDistance(Separable):
-    """weight/2 · ‖x − center‖². The weight may be an array, with zeros for missing entries."""
+    """Σ weight/2·|x − center|².
+
+    Args:
+        center: one number, or an array that broadcasts to x's shape.
+        weight: likewise; at least 0. Give missing entries the weight 0.
+
+    Examples:
+        >>> float(js.SquaredDistance([1, 2], weight=[4, 0])(jnp.zeros(2)))
+        2.0
+    """
 
     center: Given[Array] = data()
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
@@ -279,7 +293,19 @@ class _Restriction(Separable):
 
 
 class Box(_Restriction):
-    """The indicator of lower ≤ x ≤ upper. Either bound may be infinite."""
+    """The indicator of lower ≤ x ≤ upper. Either bound may be infinite.
+
+    Args:
+        lower: one number, or an array that broadcasts to x's shape.
+        upper: likewise. Where the two are equal, the entry is fixed.
+
+    Raises:
+        ValueError: if lower is above upper.
+
+    Examples:
+        >>> js.Box(0, jnp.inf).prox([-1.0, 2.0], 1.0).tolist()
+        [0.0, 2.0]
+    """
 
     lower: Given[Array] = parameter(NOT_NAN)
     upper: Given[Array] = parameter(NOT_NAN)
@@ -294,7 +320,20 @@ class Box(_Restriction):
 
 
 class Bounded(_Restriction):
-    """A separable function h, restricted to lower ≤ x ≤ upper."""
+    """A separable function h, restricted to lower ≤ x ≤ upper.
+
+    Args:
+        h: a separable function, such as `L1`.
+        lower: one number, or an array that broadcasts to x's shape; it may be infinite.
+        upper: likewise.
+
+    Raises:
+        TypeError: if h is not separable.
+
+    Examples:
+        >>> js.Bounded(js.L1(1.0), 0, 2).prox([-3.0, 1.5, 9.0], 1.0).tolist()
+        [0.0, 0.5, 2.0]
+    """
 
     h: Given[Separable] = converted(_as_separable)
     lower: Given[Array] = parameter(NOT_NAN)

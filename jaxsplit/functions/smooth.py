@@ -129,9 +129,16 @@ def check_row_weights(owner: str, weight: Numeric, name: str, target: Numeric) -
 
 
 class LeastSquares(LinearModel):
-    """weight/2 · ‖Ax − b‖². With a matrix b, x has a column for each of b's.
+    """Σ weight/2·|Ax − b|².
 
-    The weight may also have b's shape, and then counts entry by entry.
+    Args:
+        A: an operator, or a dense or sparse matrix of shape (m, n).
+        b: of the shape of Ax. With shape (m, k), x has k columns.
+        weight: one number, or an array of b's shape; at least 0.
+
+    Examples:
+        >>> float(js.LeastSquares([[1, 2], [0, 1]], [1, 3])(jnp.array([1.0, 1.0])))
+        4.0
     """
 
     b: Given[Array] = data()
@@ -185,7 +192,17 @@ _LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v:
 
 
 class Logistic(LinearModel):
-    """Σ weightᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)) for labels y of ±1."""
+    """Σ weightᵢ·log(1 + exp(−yᵢ(Ax)ᵢ)) for labels y of ±1.
+
+    Args:
+        A: an operator, or a dense or sparse matrix of shape (m, n).
+        y: of shape (m,), each −1 or 1.
+        weight: one number, or one for each row; at least 0.
+
+    Examples:
+        >>> js.Logistic([[1, 0], [0, 2]], [1, -1]).gradient(jnp.zeros(2)).tolist()
+        [-0.5, 1.0]
+    """
 
     y: Given[Array] = parameter(_LABELS)
     weight: Given[Array] = parameter(NONNEGATIVE, default=1.0)
@@ -214,9 +231,16 @@ class Logistic(LinearModel):
 
 
 class Quadratic(Function):
-    """½xᵀQx + cᵀx for a positive semidefinite Q.
+    """½xᵀQx + cᵀx.
 
-    A matrix Q counts by its symmetric part; any other operator must be self-adjoint.
+    Args:
+        Q: positive semidefinite, of shape (n, n). A matrix counts by its symmetric part; any other
+            operator must be self-adjoint.
+        c: one number, or of x's shape.
+
+    Examples:
+        >>> js.Quadratic([[2, 0], [0, 4]], [1, 1]).gradient(jnp.ones(2)).tolist()
+        [3.0, 5.0]
     """
 
     Q: Given[Operator] = converted(as_operator)
@@ -266,11 +290,17 @@ class _Symmetric(Quadratic):
 
 
 class Smooth(Function):
-    """Any differentiable JAX function, called as `fn(x)`, or as `fn(x, params)` if given.
+    """Any differentiable JAX function. It is not assumed convex.
 
-    It is not assumed convex. It keeps the values that `fn` reads now, and new values do not
-    compile again. `fn` and `params` may be pytrees with other leaves than arrays, such as
-    Equinox modules.
+    It keeps the values that `fn` reads now, and new values do not compile again.
+
+    Args:
+        fn: called as `fn(x)`, or as `fn(x, params)` if those are given; it returns one real number.
+        params: a pytree. It and `fn` may have other leaves than arrays, as Equinox modules do.
+
+    Examples:
+        >>> js.Smooth(lambda x, a: jnp.sum(a * x**3), 2.0).gradient(jnp.ones(1)).tolist()
+        [6.0]
     """
 
     fn: Given[Callback] = converted(as_closure)

@@ -55,6 +55,10 @@ class PSD(Function):
     """The indicator of symmetric (or Hermitian) positive semidefinite matrices.
 
     With more than two axes, the last two hold the matrices.
+
+    Examples:
+        >>> js.PSD().prox([[2, 0], [0, -1]], 1.0).diagonal().tolist()
+        [2.0, 0.0]
     """
 
     def __call__(self, x: Input) -> Array:
@@ -97,7 +101,15 @@ class PSD(Function):
 
 
 class NegLogDet(Function):
-    """−weight·log det X on symmetric (or Hermitian) positive definite X."""
+    """−weight·log det X on symmetric (or Hermitian) positive definite X.
+
+    Args:
+        weight: one positive number.
+
+    Examples:
+        >>> js.NegLogDet().prox([[1.5]], 1.0).tolist()
+        [[2.0]]
+    """
 
     weight: Given[Array] = parameter(POSITIVE, default=1.0, scalar=True)
     # The diagonal of weight·X⁻¹ at the solution, where the other terms of a sum tell it.
@@ -167,7 +179,15 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 class Nuclear(Function):
-    """weight times the sum of a matrix's singular values."""
+    """weight times the sum of a matrix's singular values.
+
+    Args:
+        weight: one number, at least 0.
+
+    Examples:
+        >>> round(float(js.Nuclear(1.0)([[3, 0], [0, -1]])), 4)
+        4.0
+    """
 
     weight: Given[Array] = parameter(NONNEGATIVE, scalar=True)
 

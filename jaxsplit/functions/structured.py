@@ -16,7 +16,15 @@ from jaxsplit.operators.build import join_flat, split_flat
 
 
 class L2Ball(Function):
-    """The indicator of ‖x‖₂ ≤ radius."""
+    """The indicator of ‖x‖₂ ≤ radius.
+
+    Args:
+        radius: one number, at least 0.
+
+    Examples:
+        >>> js.L2Ball(2.5).prox([3, 4], 1.0).tolist()
+        [1.5, 2.0]
+    """
 
     radius: Given[Array] = parameter(NONNEGATIVE, scalar=True)
 
@@ -46,9 +54,16 @@ def _as_functions(parts: Sequence[Input], name: str) -> tuple[Function, ...]:
 
 
 class SeparableSum(Function):
-    """One function for each operator of a `Stack`: several penalties at once.
+    """One function for each operator of a `Stack`: several penalties at once, as a `Composite`'s g.
 
-    `shapes`, of the consecutive pieces of the argument, is filled in from the `Stack`.
+    Args:
+        functions: a list of functions with a prox.
+        shapes: of the consecutive pieces of the argument; by default filled in from the `Stack`.
+
+    Examples:
+        >>> both = js.SeparableSum([js.L1(1.0), js.Box(0, 1)], shapes=((1,), (1,)))
+        >>> both.prox(jnp.array([3.0, 3.0]), 1.0).tolist()
+        [2.0, 1.0]
     """
 
     functions: Given[tuple[Function, ...]] = converted(_as_functions)
