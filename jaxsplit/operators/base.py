@@ -29,9 +29,14 @@ class Basis(enum.Enum):
 class Operator(Node):
     """A linear map. A subclass needs `__call__`, `in_shape` and `out_shape`.
 
-    `A(x)` and `A @ x` apply it, `A.adjoint(y)` applies its conjugate transpose, and `2 * A`,
-    `A @ B`, `A + B` and `A.H` build new operators. The remaining methods report structure
-    that lets solvers take shortcuts; None means that there is none.
+    `A(x)` and `A @ x` apply it, and `2 * A`, `A @ B`, `A + B`, `A - B` and `A.H` build new
+    operators. Where one is expected you may also pass a dense or sparse matrix, or a number for a
+    multiple of the identity.
+
+    Examples:
+        >>> A = js.as_operator([[1, 2], [0, 1]])
+        >>> ((A.H @ A - js.Identity()) @ [1, 0]).tolist()
+        [0.0, 2.0]
     """
 
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
@@ -54,6 +59,14 @@ class Operator(Node):
         return own_modes(self._forward)(self._argument(x, self.in_shape, "x"))
 
     def adjoint(self, y: Input) -> Array:
+        """Apply the conjugate transpose, which is derived unless a subclass defines it.
+
+        Args:
+            y: an array of shape `out_shape`.
+
+        Returns:
+            An array of shape `in_shape`.
+        """
         return own_modes(self._backward)(self._argument(y, self.out_shape, "y"))
 
     def _argument(self, value: Input, shape: Shape | None, name: str) -> Array:
@@ -141,7 +154,11 @@ class Operator(Node):
 
     @own_modes
     def norm_bound(self) -> Array:
-        """The largest singular value, exact or slightly overestimated."""
+        """A bound on the largest singular value.
+
+        Returns:
+            One number: exact if the structure tells it, and else slightly too large.
+        """
         dtype = jnp.result_type(*jax.tree.leaves(self), complex if self.is_complex else float)
         return jnp.sqrt(self.squared_norm_bound(jnp.zeros(self.in_shape or (), dtype)))
 

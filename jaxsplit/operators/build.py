@@ -22,7 +22,22 @@ T = TypeVar("T", bound=Numeric | None)
 
 
 def as_operator(value: Input, name: str = "A") -> Operator:
-    """An operator from a matrix (dense, or sparse from SciPy or JAX) or a number."""
+    """A matrix as an operator, for use in their algebra.
+
+    Args:
+        value: a dense matrix, a sparse one from SciPy or JAX, or a number.
+        name: what errors call it.
+
+    Returns:
+        An `Operator`.
+
+    Raises:
+        ValueError: if it is empty, not finite, or no matrix.
+
+    Examples:
+        >>> (2 * js.as_operator([[1, 2]]) @ [1, 1]).tolist()
+        [6.0]
+    """
     if isinstance(value, Operator):
         return value
     # Asked of the type, because a data frame's columns are attributes too.
@@ -74,9 +89,17 @@ def fit_target(A: Operator, b: Array, owner: str, names: str = "A b") -> tuple[O
 
 
 class MatrixFree(Operator):
-    """The linear JAX function `fn(x)` on arrays of `shape`; its adjoint is derived.
+    """A linear JAX function as an operator; its adjoint is derived.
 
     It keeps the values that `fn` reads now, and new values do not compile again.
+
+    Args:
+        fn: called as `fn(x)`.
+        shape: of x.
+
+    Examples:
+        >>> js.MatrixFree(jnp.cumsum, 3).adjoint([1, 1, 1]).tolist()
+        [3.0, 2.0, 1.0]
     """
 
     fn: Given[Callback] = converted(as_closure)
@@ -124,7 +147,15 @@ def join_flat(parts: Sequence[Array]) -> Array:
 
 
 class Stack(Operator):
-    """Several operators on one input, their outputs flattened and joined into one vector."""
+    """Several operators on one input, their outputs flattened and joined into one vector.
+
+    Args:
+        operators: a list of operators or matrices that share an input shape.
+
+    Examples:
+        >>> (js.Stack([[[1, 1]], js.Identity()]) @ [1, 2]).tolist()
+        [3.0, 1.0, 2.0]
+    """
 
     operators: Given[tuple[Operator, ...]] = converted(_as_operators)
 

@@ -12,7 +12,15 @@ from jaxsplit.operators.base import Basis, Operator, size_of
 
 
 class Identity(Operator):
-    """x ↦ x. Without a shape it fits any array."""
+    """x ↦ x.
+
+    Args:
+        shape: of x; by default it fits any array.
+
+    Examples:
+        >>> (js.Identity() @ [1, 2]).tolist()
+        [1.0, 2.0]
+    """
 
     shape: Given[Shape | None] = static(default=None)
 
@@ -39,7 +47,16 @@ class Itself(Identity):
 
 
 class Reshape(Operator):
-    """The same entries in another shape, so that a matrix can act on an image."""
+    """The same entries in another shape, so that a matrix can act on an image.
+
+    Args:
+        in_shape: of the argument.
+        out_shape: of the result, with as many entries.
+
+    Examples:
+        >>> (js.Reshape((2, 2), 4) @ [[1, 2], [3, 4]]).tolist()
+        [1.0, 2.0, 3.0, 4.0]
+    """
 
     in_shape: Given[Shape] = static(default=None)
     out_shape: Given[Shape] = static(default=None)
@@ -88,7 +105,15 @@ def selections(shapes: Sequence[Shape]) -> list[Operator]:
 
 
 class Diagonal(Operator):
-    """x ↦ entries · x, entrywise. A single number fits any array."""
+    """x ↦ entries·x, entry by entry.
+
+    Args:
+        entries: of x's shape. One number fits any array.
+
+    Examples:
+        >>> (js.Diagonal([2, -1]) @ [3, 4]).tolist()
+        [6.0, -4.0]
+    """
 
     entries: Given[Array] = data()
 

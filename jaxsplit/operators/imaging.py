@@ -39,9 +39,18 @@ def _padded(x: Array, axis: int, before: int, after: int) -> Array:
 
 
 class FiniteDifference(OnGrid):
-    """Forward differences along `axes` (default all), stacked on a new axis 0.
+    """Forward differences along some axes, stacked on a new axis 0.
 
-    A difference that would reach past the end wraps around if `periodic`, and is zero otherwise.
+    Args:
+        shape: of x.
+        axes: by default all.
+        periodic: whether a difference that would reach past the end wraps around. If not, it is
+            zero.
+        order: 1 for x[i + 1] − x[i], 2 for the differences of those, and so on.
+
+    Examples:
+        >>> (js.FiniteDifference(4) @ [1, 2, 4, 8]).tolist()
+        [[1.0, 2.0, 4.0, 0.0]]
     """
 
     shape: Given[Shape] = static()
@@ -148,11 +157,18 @@ class _Padded(OnGrid):
 
 
 class Convolution(OnGrid):
-    """Convolution of arrays of `shape` with `kernel`, by FFT.
+    """Convolution with a kernel, by FFT.
 
-    The kernel's origin is its first entry, or with `centered` its middle one, which leaves a
-    blurred image in place. A kernel with fewer axes than `shape` acts on the last axes.
-    Beyond the edges the array repeats, or with `boundary="zero"` is zero.
+    Args:
+        kernel: no larger than x. With fewer axes than x, it acts on the last ones.
+        shape: of x and of the result.
+        centered: whether the kernel's origin is its middle entry, which leaves a blurred image in
+            place. If not, it is the first.
+        boundary: beyond its edges x repeats, with "periodic", or is zero, with "zero".
+
+    Examples:
+        >>> (js.Convolution([1, 1], 3, boundary="zero") @ [1, 2, 4]).round(3).tolist()
+        [1.0, 3.0, 6.0]
     """
 
     kernel: Given[Array] = data()
@@ -199,9 +215,14 @@ class Convolution(OnGrid):
 
 
 class SubsampledFourier(OnGrid):
-    """The unitary DFT of an array of the mask's shape, set to zero where the mask is false.
+    """The unitary DFT, set to zero where a mask is false.
 
-    The mask is in `numpy.fft.fftn`'s order, with frequency zero first.
+    Args:
+        mask: of x's shape, in the order of `numpy.fft.fftn`, with frequency zero first.
+
+    Examples:
+        >>> abs(js.SubsampledFourier([True, False, False, False]) @ [1, 2, 3, 4]).tolist()
+        [5.0, 0.0, 0.0, 0.0]
     """
 
     mask: Given[Array] = parameter(_BOOLEAN)
@@ -224,7 +245,16 @@ class SubsampledFourier(OnGrid):
 
 
 class CoilFourier(OnGrid):
-    """An image to the k-space of each coil: `SubsampledFourier(mask)` of `maps[coil] * image`."""
+    """An image to the k-space of each coil: `SubsampledFourier(mask)` of `maps[coil] * image`.
+
+    Args:
+        maps: the coils' sensitivities, of shape (coils, *image.shape).
+        mask: of the image's shape, with frequency zero first.
+
+    Examples:
+        >>> js.CoilFourier(jnp.ones((8, 4, 4)), jnp.eye(4) > 0).out_shape
+        (8, 4, 4)
+    """
 
     maps: Given[Array] = data()
     mask: Given[Array] = parameter(_BOOLEAN)

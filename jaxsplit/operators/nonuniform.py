@@ -28,13 +28,21 @@ _SHARPNESS = 2.3  # for each point of that width, on a grid that is twice as fin
 
 
 class NonuniformFourier(OnGrid):
-    """Σₖ x[k]·exp(−2πi p·k)/√size at each point p, with k counted from 0.
+    """Σₖ x[k]·exp(−2πi p·k)/√size at each point p, with k from 0. On the grid, the unitary DFT.
 
-    `points` has shape (…, axes), in cycles per pixel. With `maps`, it is the same of
-    `maps[coil] * x` for each coil. On the grid it is the unitary DFT.
+    Args:
+        shape: of x.
+        points: of shape (…, axes), in cycles per pixel. The result has their shape without the last
+            axis.
+        maps: of shape (coils, *shape). With them, it is the same of `maps[coil] * x` for each coil.
 
-    >>> abs(js.NonuniformFourier(4, [[0.0], [0.25]]) @ [1, 1, 1, 1]).round(4).tolist()
-    [2.0, 0.0]
+    References:
+        Barnett, Magland and af Klinteberg (2019), A parallel nonuniform fast Fourier transform
+        library based on an "exponential of semicircle" kernel.
+
+    Examples:
+        >>> abs(js.NonuniformFourier(4, [[0.0], [0.25]]) @ [1, 1, 1, 1]).round(4).tolist()
+        [2.0, 0.0]
     """
 
     shape: Given[Shape] = static()

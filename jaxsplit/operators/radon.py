@@ -20,14 +20,23 @@ _SQUARED_WEIGHTS = 0.75  # of a pixel in one projection, on average over the ang
 
 
 class Radon(OnGrid):
-    """Line integrals through an image, of shape (angles, detectors). Angles are in radians.
+    """Parallel-beam line integrals through an image, of shape (angles, detectors).
 
-    Pixels and detectors have pitch 1. With (i, j) counted from the image's middle, a pixel falls
-    on detector `center` + j·cos θ − i·sin θ. By default the detectors cover the diagonal, and
-    `center` is their middle.
+    Pixels and detectors have pitch 1. With (i, j) counted from the image's middle, a pixel falls on
+    detector `center` + j·cos θ − i·sin θ, as in scikit-image.
 
-    >>> (js.Radon((2, 3), [0.0], detectors=3) @ [[1, 2, 3], [4, 5, 6]]).tolist()
-    [[5.0, 7.0, 9.0]]
+    Args:
+        shape: of the image, with two axes.
+        angles: a vector, in radians.
+        detectors: their number; by default they cover the diagonal.
+        center: the detector on the axis of rotation; by default their middle.
+
+    References:
+        Joseph (1982), An improved algorithm for reprojecting rays through pixel images.
+
+    Examples:
+        >>> (js.Radon((2, 3), [0.0], detectors=3) @ [[1, 2, 3], [4, 5, 6]]).tolist()
+        [[5.0, 7.0, 9.0]]
     """
 
     shape: Given[Shape] = static()

@@ -14,10 +14,16 @@ from jaxsplit.operators.imaging import OnGrid
 
 
 class Wavelet(OnGrid):
-    """An orthogonal, periodic wavelet transform along all axes; `name` is PyWavelets'.
+    """An orthogonal, periodic wavelet transform along all axes. It needs the `wavelets` extra.
 
-    The output has the input's shape, laid out as by `pywt.coeffs_to_array`. By default it has as
-    many levels as the sides and the filter's length allow.
+    Args:
+        shape: of x and of the result, which is laid out as by `pywt.coeffs_to_array`.
+        name: of an orthogonal wavelet in PyWavelets.
+        levels: by default as many as the sides and the filter's length allow.
+
+    Examples:
+        >>> round(float((js.Wavelet(4) @ [1, 1, 1, 1])[0]), 4)
+        2.0
     """
 
     shape: Given[Shape] = static()

@@ -20,7 +20,22 @@ from jaxsplit.problems.starting import Shapes
 
 
 class AbsConstrained(TwoFunctions):
-    """min f(x) + g(y) subject to Ax + |y| = b, for real data and a separable or smooth g."""
+    """min f(x) + g(y) subject to Ax + |y| = b, for real data and a separable or smooth g.
+
+    Args:
+        f: a function of x.
+        g: a separable or smooth function of y. Write bounds with `Bounded`.
+        A: an operator or a matrix.
+        b: of the shape of Ax, which y has too.
+
+    Raises:
+        ValueError: if the shapes do not fit.
+
+    Examples:
+        >>> problem = js.AbsConstrained(js.SquaredDistance(1), js.SquaredDistance(3), [[2]], [4])
+        >>> js.explain(problem).split()[-1]
+        'AbsADMM'
+    """
 
     A: Given[Operator] = converted(as_operator)
     b: Given[Array] = data()

@@ -38,6 +38,19 @@ class Composite(TwoFunctions):
     """min f(x) + g(Kx), which splits as Kx − y = 0.
 
     Without K the answer x is the output of g's prox: its zeros are exact and its constraints hold.
+
+    Args:
+        f: a function of x.
+        g: a function of Kx with a prox.
+        K: an operator or a matrix; by default the identity.
+
+    Raises:
+        ValueError: if the shapes do not fit.
+
+    Examples:
+        >>> problem = js.Composite(js.SquaredDistance([3, 1]), js.L1(0.5), K=[[1, -1]])
+        >>> float(problem.objective(jnp.array([3.0, 1.0])))
+        1.0
     """
 
     K: Given[Operator | None] = converted(as_operator, default=None)

@@ -17,7 +17,20 @@ from jaxsplit.problems.starting import Shapes
 
 
 class EqualityConstrained(Problem):
-    """min f(x) subject to Ax = b."""
+    """min f(x) subject to Ax = b.
+
+    Args:
+        f: a smooth function, or one with a prox.
+        A: an operator or a matrix.
+        b: of the shape of Ax.
+
+    Raises:
+        ValueError: if the shapes do not fit.
+
+    Examples:
+        >>> js.EqualityConstrained(js.L1(1.0), [[1, 0, 1], [0, 1, 1]], [3, 1]).shapes().x
+        (3,)
+    """
 
     A: Given[Operator] = converted(as_operator)
     b: Given[Array] = data()

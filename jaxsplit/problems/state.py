@@ -19,9 +19,24 @@ Point: TypeAlias = tuple[Array, Array, Array]
 
 
 class State(Node, Generic[M_co, S_co]):
-    """An iterate, and what a method carries along with it.
+    """An iterate, and what a method carries along with it. `State(x, y, dual)` is also a start.
 
-    `State(x, y, dual)` is also a starting point; parts left out are filled in.
+    Args:
+        x: the first block.
+        y: the second block. Left out of a start, it is filled in.
+        dual: the multiplier, likewise.
+        memory: the method's own pytree, such as its momentum.
+        setup: the method's constants, such as a factorization.
+        tol: where `solve` will stop, for inner solves to aim at; else None.
+        value: f(y) of a `Composite`, if the method has it anyway.
+        gradient: ∇f(y), likewise.
+        count: the steps so far, which the drivers advance.
+        inner_steps: the iterations of inner solves so far.
+        inner_failed: ends the solve with `INNER_SOLVE_FAILED`.
+
+    Examples:
+        >>> js.State([1.5, 0, 1]).x.shape
+        (3,)
     """
 
     x: Given[Array] = converted(as_floats)

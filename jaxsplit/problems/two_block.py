@@ -28,7 +28,21 @@ from jaxsplit.problems.starting import Shapes
 class TwoBlock(TwoFunctions):
     """min f(x) + g(y) + coupling(x, y) subject to Ax + By = c.
 
-    `coupling` is a smooth JAX function. A number stands for a multiple of the identity.
+    Args:
+        f: a function of x.
+        g: a function of y.
+        A: an operator, a matrix, or a number for a multiple of the identity.
+        B: likewise.
+        c: a number, or an array of the shape of Ax.
+        coupling: a smooth JAX function of x and y, or None.
+
+    Raises:
+        ValueError: if the shapes do not fit.
+
+    Examples:
+        >>> problem = js.TwoBlock(js.L1(1.0), js.SquaredDistance(0.0), [[1, 2]], -1.0, [3])
+        >>> problem.shapes().y
+        (1,)
     """
 
     A: Given[Operator] = converted(as_operator)
