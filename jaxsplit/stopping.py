@@ -21,6 +21,14 @@ class SmallChange(Node):
     """Zeng et al.: ‖Ax + By − c‖ < threshold, or a nonzero y moved by less than it.
 
     As in the paper, y is taken after extrapolation.
+
+    Args:
+        threshold: absolute, so it depends on the data's scale.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.ADMM(1.0), stop=js.stopping.SmallChange()).converged)
+        True
     """
 
     threshold: Given[Array] = parameter(NONNEGATIVE, default=1e-5, scalar=True)
@@ -36,7 +44,15 @@ class SmallChange(Node):
 class Boyd(Node):
     """Boyd et al. (2011), section 3.3: primal and dual residuals below √n·absolute + relative·size.
 
-    `rho` is the method's.
+    Args:
+        rho: the method's.
+        absolute: the tolerance for each entry.
+        relative: that for the terms' sizes.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.ADMM(1.0), stop=js.stopping.Boyd(1.0)).converged)
+        True
     """
 
     rho: Given[Array] = parameter(NONNEGATIVE, scalar=True)

@@ -35,10 +35,15 @@ class AbsADMM(Splitting[AbsConstrained, None, _Setup]):
     The y-step is exact for a separable g. The problem is not convex: the result is a critical
     point, which may depend on the start.
 
-    >>> f, g = js.SquaredDistance([1.0], 2.0), js.Bounded(js.SquaredDistance(3.0, 2.0), -8, 1)
-    >>> sol = js.solve(js.AbsConstrained(f, g, [[2.0]], [4.0]), js.AbsADMM(rho=1.0))
-    >>> round(float(sol.x[0]), 3), round(float(sol.y[0]), 3)
-    (1.5, 1.0)
+    Args:
+        rho: positive and fixed; by default at least g's curvature. If signs keep flipping, raise
+            it.
+
+    Examples:
+        >>> f, g = js.SquaredDistance([1.0], 2.0), js.Bounded(js.SquaredDistance(3.0, 2.0), -8, 1)
+        >>> sol = js.solve(js.AbsConstrained(f, g, [[2.0]], [4.0]), js.AbsADMM(rho=1.0))
+        >>> round(float(sol.x[0]), 3), round(float(sol.y[0]), 3)
+        (1.5, 1.0)
     """
 
     check_every: ClassVar[int] = 1

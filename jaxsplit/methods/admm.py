@@ -43,20 +43,28 @@ _State: TypeAlias = State[_Memory, TwoSolvers]
 
 
 class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
-    """ADMM for a Composite or TwoBlock problem (Boyd et al., 2011).
+    """ADMM, for a Composite or TwoBlock problem. For sparse regression `WorkingSet` is much faster.
 
         x⁺ = argmin f(x) + ρ/2‖Ax + By − c + u/ρ‖²
         v  = c − u/ρ − (relaxation·Ax⁺ + (1 − relaxation)(c − By))
         y⁺ = argmin g(y) + ρ/2‖By − v‖²
         u⁺ = ρ(By⁺ − v)
 
-    Without `rho`, it is taken from the data and, if the problem is convex, adapted a bounded
-    number of times. `anderson` is the number of past steps from which v is extrapolated.
-    For sparse regression `WorkingSet` is much faster.
+    Args:
+        rho: positive. By default it is taken from the data and, if the problem is convex, adapted a
+            bounded number of times.
+        relaxation: strictly between 0 and 2.
+        anderson: the number of past steps from which v is extrapolated.
 
-    >>> sol = js.solve(lasso, js.ADMM(relaxation=1.6, anderson=5))
-    >>> bool(sol.converged)
-    True
+    References:
+        Boyd et al. (2011), Distributed optimization and statistical learning via the alternating
+        direction method of multipliers.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> sol = js.solve(lasso, js.ADMM(relaxation=1.6, anderson=5))
+        >>> bool(sol.converged)
+        True
     """
 
     relaxation: Given[Array] = parameter(_RELAXATION, default=1.0, scalar=True)

@@ -28,12 +28,14 @@ class ALM(Multiplier[_Growth | None, OneSolver]):
         x⁺ = argmin f(x) + ⟨u, Ax − b⟩ + ρ/2‖Ax − b‖²
         u⁺ = u + ρ(Ax⁺ − b)
 
-    Without `rho`, it is taken from the data and doubles, up to a limit, after each step that
-    fails to halve ‖Ax − b‖. If that stalls the inner solve, it falls again.
+    Args:
+        rho: positive. By default it is taken from the data and doubles, up to a limit, after each
+            step that fails to halve ‖Ax − b‖. If that stalls the inner solve, it falls again.
 
-    >>> pursuit = js.EqualityConstrained(js.L1(1.0), [[1, 0, 1], [0, 1, 1]], [3, 1])
-    >>> [round(float(v), 3) for v in js.solve(pursuit, js.ALM()).x]
-    [2.0, 0.0, 1.0]
+    Examples:
+        >>> pursuit = js.EqualityConstrained(js.L1(1.0), [[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> [round(float(v), 3) for v in js.solve(pursuit, js.ALM()).x]
+        [2.0, 0.0, 1.0]
     """
 
     def init(self, problem: EqualityConstrained, start: Start = None) -> _State:

@@ -40,9 +40,16 @@ class GuardedADMM(Splitting[Splittable, _Memory, TwoSolvers]):
     `guard=False` always extrapolates, and may not converge. Neither form converges on a
     nonconvex problem if `rho` is too small.
 
-    >>> sol = js.solve(lasso, js.GuardedADMM(rho=1.0), history=True)
-    >>> bool(sol.converged), bool(sol.history["accepted"].any())
-    (True, True)
+    Args:
+        rho: positive and fixed; by default from the data.
+        eta: the rate at which γ must fall, between 0 and 1.
+        guard: if false, it always extrapolates.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> sol = js.solve(lasso, js.GuardedADMM(rho=1.0), history=True)
+        >>> bool(sol.converged), bool(sol.history["accepted"].any())
+        (True, True)
     """
 
     eta: Given[Array] = parameter(_DECAY, default=0.95, scalar=True)

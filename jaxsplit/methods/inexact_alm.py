@@ -38,13 +38,21 @@ class InexactALM(Multiplier[_Memory, _Setup]):
         u_k = û_k + ρ(Ax_k − b)
         û_{k+1} = u_k + θ_k(1/θ_{k−1} − 1)(u_k − u_{k−1}),     θ_k = 2/(k + 2)
 
-    The inner solve stops when dist(0, ∂f(x_k) + Aᵀu_k) ≤ σθ_{k−1}ε_k/‖A‖, with
-    ε_k = accuracy / k^decay. `accuracy=0` solves to rounding: the exact accelerated method.
-    `sigma` is found from f if not given. For any other convex f use `ALM`.
+    The inner solve stops when dist(0, ∂f(x_k) + Aᵀu_k) ≤ σθ_{k−1}ε_k/‖A‖, with ε_k = accuracy /
+    k^decay. For any other convex f use `ALM`.
 
-    >>> problem = js.EqualityConstrained(js.ElasticNet(1.0, 1.0), [[1, 0, 1], [0, 1, 1]], [3, 1])
-    >>> bool(js.solve(problem, js.InexactALM()).converged)
-    True
+    Args:
+        rho: positive and fixed; by default from the data.
+        accuracy: by default 1% of the first ‖Ax − b‖. With 0 it is the exact accelerated method.
+        decay: the power of k by which the inner errors fall; above 1.
+        sigma: σ; by default found from f.
+        max_inner_steps: missing the inner test within so many ends the solve with
+            `INNER_SOLVE_FAILED`.
+
+    Examples:
+        >>> problem = js.EqualityConstrained(js.ElasticNet(1, 1), [[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> bool(js.solve(problem, js.InexactALM()).converged)
+        True
     """
 
     accuracy: Given[Array | None] = parameter(NONNEGATIVE, default=None, scalar=True)

@@ -54,8 +54,14 @@ class LinearizedADMM(Splitting[Splittable, None, _Setup]):
 
     It is as slow as unaccelerated gradient descent on ill-conditioned data.
 
-    >>> bool(js.solve(lasso, js.LinearizedADMM()).converged)
-    True
+    Args:
+        rho: positive and fixed; by default from the data.
+        delta: a bound on the curvature of a smooth f; by default from the data.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.LinearizedADMM()).converged)
+        True
     """
 
     delta: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)

@@ -34,15 +34,20 @@ class MNormADMM(Splitting[Splittable, None, _Setup]):
     """ADMM with penalty ρ/2‖r‖²_M (Wang, 2024, doi:10.12677/aam.2024.134155).
 
         x⁺ = argmin f(x) + ⟨u, Ax⟩ + ρ/2‖Ax + By − c‖²_M
-        y⁺ = prox_{g/s}(y − Bᵀ(u + ρM(Ax⁺ + By − c))/s),     s ≥ ρ‖BᵀMB‖
+        y⁺ = prox_{g/s}(y − Bᵀ(u + ρM(Ax⁺ + By − c))/s)
         u⁺ = u + ρM(Ax⁺ + By⁺ − c)
 
-    `M` is positive definite, by default the identity. For a quadratic f with Hessian P, and
-    A = I, `delta` chooses M = δI − P/ρ, with which the x-step needs no linear solve; a δ close to
-    ‖P‖/ρ leaves M nearly singular and the last digits slow.
+    Args:
+        rho: positive and fixed; by default from the data.
+        M: a positive definite matrix, operator or number; by default the identity.
+        s: at least ρ‖BᵀMB‖, which is the default.
+        delta: instead of `M`, for a quadratic f with Hessian P and A = I: M = δI − P/ρ, with which
+            the x-step needs no linear solve. A δ close to ‖P‖/ρ leaves the last digits slow.
 
-    >>> bool(js.solve(lasso, js.MNormADMM(rho=1.0, delta=4.0)).converged)
-    True
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.MNormADMM(rho=1.0, delta=4.0)).converged)
+        True
     """
 
     M: Given[Operator | None] = converted(as_operator, default=None)

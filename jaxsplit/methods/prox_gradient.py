@@ -24,8 +24,13 @@ class ProxGradient(Method[Composite, Momentum, Array]):
     Without `step_size`, t is 1/L, found by backtracking if f has no known bound L on its
     curvature. It needs only products, and about √(condition number) steps per digit.
 
-    >>> bool(js.solve(lasso, js.ProxGradient()).converged)
-    True
+    Args:
+        step_size: t, positive; by default 1/L.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.ProxGradient()).converged)
+        True
     """
 
     step_size: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)

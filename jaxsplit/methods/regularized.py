@@ -34,11 +34,18 @@ class RegularizedADMM(Splitting[Splittable, None, _Setup]):
         y⁺ = argmin L_ρ(x⁺, y, u)
         u⁺ = u + ρ(Ax⁺ + By⁺ − c)
 
-    Give a positive semidefinite `G`, or `alpha` ≥ ρ‖A‖² for G = αI − ρAᵀA, which is the default
-    and makes the x-step one prox if there is no H. Without H, `ADMM` takes fewer steps.
+    Without H, `ADMM` takes fewer steps.
 
-    >>> bool(js.solve(lasso, js.RegularizedADMM(G=0.5)).converged)
-    True
+    Args:
+        rho: positive and fixed; by default from the data.
+        G: a positive semidefinite matrix, operator or number.
+        alpha: instead of `G`: G = αI − ρAᵀA with α ≥ ρ‖A‖², which makes the x-step one prox if
+            there is no H. The default is that bound plus f's concavity.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.RegularizedADMM(G=0.5)).converged)
+        True
     """
 
     G: Given[Operator | None] = converted(as_operator, default=None)

@@ -38,9 +38,14 @@ class ReweightedL1(Method[Composite, Momentum, Array]):
     Variant 2 answers with z, whose zeros are exact. None leaves a stationary point, so with a
     steep penalty they may stay at zero where a prox-based method moves on.
 
-    >>> problem = js.Composite(lasso.f, js.LogSum(0.1, eps=1.0))
-    >>> bool(js.solve(problem, js.ReweightedL1(variant=3)).converged)
-    True
+    Args:
+        variant: 1, 2 or 3.
+
+    Examples:
+        >>> f = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> problem = js.Composite(f, js.LogSum(0.1, eps=1.0))
+        >>> bool(js.solve(problem, js.ReweightedL1(variant=3)).converged)
+        True
     """
 
     variant: int = static(default=1)

@@ -63,20 +63,26 @@ _State: TypeAlias = State[_Memory, Pieces]
 
 
 class InteriorPoint(Method[Problem, _Memory, Pieces]):
-    """An interior-point proximal method of multipliers (Pougkakiotis and Gondzio, 2021).
+    """An interior-point proximal method of multipliers, for programs and cones.
 
-    For a smooth convex f plus piecewise linear-quadratic terms, each piece in the dual form
-    sup over lower ≤ u ≤ upper of u(t − c) − mu²/2. With s the slacks of those bounds, z their
-    multipliers, and proximal weights ρ and δ, a step solves
+    It takes a smooth convex f plus cones and piecewise linear-quadratic terms, each piece in the
+    dual form sup over lower ≤ u ≤ upper of u(t − c) − mu²/2. With s the slacks of those bounds, z
+    their multipliers, and proximal weights ρ and δ, a step solves
 
         (∇²f + ρI + KᵀWK) dx = −∇f − Kᵀu + KᵀWr,     du = W(K dx − r),     W = 1/(m + δ + Σ z/s)
 
-    for Mehrotra's predictor and corrector. Once the active set has settled it solves on that set.
-    It takes 5 to 40 steps, proves infeasibility and unboundedness, and has no parameters.
+    for Mehrotra's predictor and corrector. On a cone, its scaling stands for z/s. Once the active
+    set has settled it solves on that set. It takes 5 to 40 steps, proves infeasibility and
+    unboundedness, and has no parameters.
 
-    >>> program = js.Composite(js.Quadratic([[2, 0], [0, 2]]), js.Box(1, 2), K=[[1, 1]])
-    >>> js.solve(program, js.InteriorPoint()).x.round(4).tolist()
-    [0.5, 0.5]
+    References:
+        Pougkakiotis and Gondzio (2021), An interior point-proximal method of multipliers for convex
+        quadratic programming.
+
+    Examples:
+        >>> program = js.Composite(js.Quadratic([[2, 0], [0, 2]]), js.Box(1, 2), K=[[1, 1]])
+        >>> js.solve(program, js.InteriorPoint()).x.round(4).tolist()
+        [0.5, 0.5]
     """
 
     check_every: ClassVar[int] = 1

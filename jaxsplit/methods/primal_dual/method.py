@@ -46,8 +46,13 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
     with τ = balance/‖K‖ and σ = 1/(balance·‖K‖). A least-squares term is a further block of K,
     so a step needs only products. Without `balance`, each block's σ is adapted.
 
-    >>> bool(js.solve(lasso, js.PrimalDual()).converged)
-    True
+    Args:
+        balance: √(primal step / dual step); by default adapted.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> bool(js.solve(lasso, js.PrimalDual()).converged)
+        True
     """
 
     check_every: ClassVar[int] = 20

@@ -30,6 +30,16 @@ class Method(Node, Generic[P, M, S]):
     """A state transition. A subclass defines `step`, and `init` if it needs memory or set-up.
 
     Its type parameters are the problems that it takes, and its state's memory and set-up.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> class Ista(js.Method):
+        ...     def step(self, problem, state):
+        ...         v = state.x - problem.f.gradient(state.x) / 3
+        ...         x = problem.g.prox(v, 1 / 3)
+        ...         return state.replace(x=x, y=x, dual=3 * (v - x))
+        >>> bool(js.solve(lasso, Ista()).converged)
+        True
     """
 
     # A check costs about as much as a cheap step, so it is not made after each.
@@ -40,9 +50,27 @@ class Method(Node, Generic[P, M, S]):
     reads_point: ClassVar[bool] = True
 
     def init(self, problem: P, start: Start = None) -> State[M, S]:
+        """The first state, with the method's memory and set-up.
+
+        Args:
+            problem: a problem such as `Composite`.
+            start: an array for x or a `State`; by default zero.
+
+        Returns:
+            A `State`.
+        """
         return typing.cast(State[M, S], problem.starting_point(start))
 
     def step(self, problem: P, state: State[M, S]) -> State[M, S]:
+        """One step. It must be pure, and keep the state's shapes and dtypes.
+
+        Args:
+            problem: the one that `init` was given.
+            state: from `init`, or from the last step.
+
+        Returns:
+            The next `State`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
     def resume(self, fresh: State[M, S], earlier: State[M, S]) -> State[M, S]:

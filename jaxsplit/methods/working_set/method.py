@@ -49,8 +49,10 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     well conditioned and by active-set Newton steps if not. The weight starts high and falls to its
     target over the first rounds. It has no parameters.
 
-    >>> [round(float(v), 3) for v in js.solve(lasso, js.WorkingSet()).x]
-    [1.5, 0.0, 1.0]
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> [round(float(v), 3) for v in js.solve(lasso, js.WorkingSet()).x]
+        [1.5, 0.0, 1.0]
     """
 
     check_every: ClassVar[int] = 1
