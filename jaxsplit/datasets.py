@@ -23,6 +23,22 @@ def sparse_recovery(
 
     A is Gaussian with unit columns, x has `nonzeros` standard normal entries, and
     b = Ax + noise·(standard normal).
+
+    Args:
+        key: of JAX's random numbers.
+        m: the rows of A.
+        n: its columns.
+        nonzeros: at most n.
+        noise: its standard deviation.
+        dtype: by default JAX's.
+
+    Returns:
+        A of shape (m, n), b of shape (m,) and x of shape (n,).
+
+    Examples:
+        >>> A, b, x = js.datasets.sparse_recovery(jax.random.key(0), m=40, n=100, nonzeros=5)
+        >>> A.shape, int(jnp.count_nonzero(x))
+        ((40, 100), 5)
     """
     check_count(m, "m", 1)
     check_count(n, "n", 1)

@@ -39,7 +39,20 @@ def plain(*, default: Input) -> Input:
 
 
 def static(*, default: Input = _REQUIRED) -> Input:
-    """Declare a field that is a shape or a mode: not a leaf, and changing it recompiles."""
+    """Declare a field that is a shape or a mode: not a leaf, and changing it recompiles.
+
+    Args:
+        default: the field's value if none is given. By default it is required.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Power(js.Function):
+        ...     order: int = js.static(default=4)
+        >>> jax.tree.leaves(Power())
+        []
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 

@@ -45,11 +45,13 @@ class Layer:
             match it.
 
     Examples:
+        >>> import cvxpy as cp
+        >>> from jaxsplit.cvxpy import Layer
         >>> x, target = cp.Variable(2), cp.Parameter(2)
-        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.norm(x) <= 1])
-        >>> (nearest,) = Layer(problem, parameters=[target], variables=[x])([3.0, 4.0])
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(x) <= 1])
+        >>> (nearest,) = Layer(problem, parameters=[target], variables=[x])([1.5, 1.0])
         >>> nearest.round(4).tolist()
-        [0.6, 0.8]
+        [0.75, 0.25]
     """
 
     def __init__(

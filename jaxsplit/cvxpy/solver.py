@@ -38,6 +38,8 @@ class Solver(Interface):
             `problem.solve`.
 
     Examples:
+        >>> import cvxpy as cp
+        >>> from jaxsplit.cvxpy import Solver
         >>> x = cp.Variable(2)
         >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.sum(x) <= 1])
         >>> round(float(problem.solve(solver=Solver())), 6), problem.status

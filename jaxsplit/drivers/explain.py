@@ -11,12 +11,22 @@ from jaxsplit.planning.plan import Plan
 def explain(problem: Input, method: Method | None = None, *, start: Input = None) -> str:
     """How `solve` would split a sum, how it would rewrite it, and the method that it would run.
 
-    >>> print(js.explain(js.L1(0.5) + lasso.f + js.L1(0.25)))
-    Composite
-      f       LeastSquares([2×3], [2])
-      g       L1(0.75)
-              from L1(0.5) + L1(0.25)
-      method  WorkingSet
+    Args:
+        problem: as for `solve`.
+        method: by default, the one that `solve` would choose.
+        start: as for `solve`, where only that tells the shape of x.
+
+    Returns:
+        A few lines of text. Nothing is solved or compiled.
+
+    Examples:
+        >>> f = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> print(js.explain(js.L1(0.5) + f + js.L1(0.25)))
+        Composite
+          f       LeastSquares([2×3], [2])
+          g       L1(0.75)
+                  from L1(0.5) + L1(0.25)
+          method  WorkingSet
     """
     plan = checked(problem, method, start, None, keeps_sources=True).plan
     rows = []

@@ -30,11 +30,20 @@ _BRACKET = 1e-30, 1e30  # all that float32 holds with room for a product
 def max_weight(problem: Composite | Function, *, scale: bool | None = None) -> Array:
     """The smallest weight of g at which the solution is zero: max|∇f(0)| for L1.
 
-    For a nonconvex g it is the smallest at which no single entry gains by leaving zero. With
-    `scale=True` it multiplies the term's own weights, and entries with weight 0 are fitted first.
+    For a nonconvex g it is the smallest at which no single entry gains by leaving zero.
 
-    >>> round(float(js.max_weight(lasso)), 4)
-    4.0
+    Args:
+        problem: as for `path`.
+        scale: if true, the result multiplies the term's own weights, and entries with weight 0 are
+            fitted first. By default as for `path`.
+
+    Returns:
+        One number, with its derivative; NaN if no weight gives zero.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> round(float(js.max_weight(lasso)), 4)
+        4.0
     """
     model, factor = to_vary(problem, (), scale, "max_weight")
     plan = checked(model, None, None, None, keeps_sources=True).plan

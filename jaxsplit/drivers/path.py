@@ -45,12 +45,28 @@ def path(
 ) -> Solution:
     """Solve with the weight of g, or of a sum's last term, set to each of `weights` in turn.
 
-    Each solve starts from the last. Results are stacked on axis 0. Falling weights, from
-    `max_weight`, are the fastest order. With `scale=True` they multiply the term's own weights,
-    so that an entry with weight 0 stays unpenalised.
+    Each solve starts from the last. Falling weights, from `max_weight`, are the fastest order.
 
-    >>> js.path(lasso, [5.0, 3.0, 1.0]).x.round(3).tolist()
-    [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5], [1.0, 0.0, 1.0]]
+    Args:
+        problem: as for `solve`.
+        weights: of shape (points,), or (points, …) for a weight for each entry.
+        method: by default, one chosen from the problem's structure.
+        tol: as for `solve`.
+        max_steps: for each point.
+        start: for the first point; by default zero.
+        scale: if true, the weights multiply the term's own, so that an entry with weight 0 stays
+            unpenalised. By default they replace them, with a warning if those were unequal.
+
+    Returns:
+        A `Solution` whose fields have the points on axis 0.
+
+    Raises:
+        TypeError: if the term has no weight.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> js.path(lasso, [5.0, 3.0, 1.0]).x.round(3).tolist()
+        [[0.0, 0.0, 0.0], [0.0, 0.0, 0.5], [1.0, 0.0, 1.0]]
     """
     weights = as_floats(weights, "weights")
     if not weights.ndim:

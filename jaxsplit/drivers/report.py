@@ -12,7 +12,16 @@ from jaxsplit.drivers.solution import Solution, Status
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve outside jit and vmap ended without converging."""
+    """A solve outside jit and vmap ended without converging.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
+        ...     sol = js.solve(lasso, max_steps=0)
+        >>> bool(sol.converged)
+        False
+    """
 
 
 def report(

@@ -12,7 +12,25 @@ from jaxsplit.problems.state import State
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. `Status(int(sol.status)).advice` says what to try."""
+    """Why a solve ended. `Status(int(sol.status)).advice` says what to try.
+
+    Attributes:
+        CONVERGED: the residual is within `tol`, or the `stop` rule was met.
+        STEP_LIMIT: `max_steps` ran out. Under a first-order method, infeasible and unbounded
+            problems usually end here.
+        NON_FINITE: NaN or inf in the data, or the iterates diverged.
+        INVALID_PARAMETER: a weight, bound or method parameter is out of range.
+        INNER_SOLVE_FAILED: an inner iteration or Newton's method made no progress, or
+            `InexactALM`'s test was missed.
+        INFEASIBLE: `InteriorPoint` has checked a combination of constraints that contradicts
+            itself.
+        UNBOUNDED: it has checked a direction along which the objective falls for ever.
+        PRECISION_LIMIT: what is left may be rounding, but too much to vouch for.
+
+    Examples:
+        >>> js.Status.PRECISION_LIMIT.advice.split(". ")[-1]
+        'Use float64, or subtract large offsets from the data.'
+    """
 
     CONVERGED = 0
     STEP_LIMIT = 1
@@ -63,7 +81,26 @@ _ADVICE = {
 
 
 class Solution(Node):
-    """The result of `solve`, `unroll` or `path`. Under vmap every field gains the lanes' axis."""
+    """The result of `solve`, `unroll` or `path`. Under vmap every field gains the lanes' axis.
+
+    Attributes:
+        x: the answer. For a sum it has the zeros and bounds of its last term on x itself exactly.
+        y: the second block, about Kx for a `Composite`. None for `EqualityConstrained`.
+        dual: the unscaled multiplier: the Lagrangian adds ⟨dual, left side − right side⟩. If the
+            status is `INFEASIBLE`, the weights of the constraints that contradict each other.
+        objective: the value at x.
+        residual: the relative optimality residual, which `tol` bounds.
+        steps: the outer steps of this call.
+        status: the code of a `Status`.
+        state: what `start=solution` resumes from.
+        history: a dict of arrays with an entry for each step, or None.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> sol = js.solve(lasso)
+        >>> sol.x.round(3).tolist(), js.Status(int(sol.status)).name
+        ([1.5, 0.0, 1.0], 'CONVERGED')
+    """
 
     x: Array
     y: Array  # the second block; None for EqualityConstrained

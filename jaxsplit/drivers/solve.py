@@ -36,20 +36,34 @@ def solve(
 ) -> Solution:
     """Solve a problem in one compiled program that can be mapped and differentiated.
 
+    Derivatives are those of the exact solution, by the implicit function theorem, and NaN for a
+    solve that failed.
+
     Args:
+        problem: a sum of terms, a single function, or a problem such as `Composite`.
         method: by default, one chosen from the problem's structure.
         tol: on the relative optimality residual; 1e-7 in float64 and 1e-5 in float32.
-        start: an array for x, a `State`, or an earlier `Solution` to resume.
+        max_steps: after which the status is `STEP_LIMIT`.
+        start: an array for x, a pytree of unknowns, a `State`, or a `Solution` to resume. By
+            default, zero.
         stop: `stop(problem, previous, state) -> bool`, asked after every step in place of `tol`.
-        history: record the objective, the residual and the method's own measures after each
-            step, in arrays of length `max_steps` that are NaN or zero beyond the last.
+        history: record the objective, the residual and the method's own measures after each step,
+            in arrays of length `max_steps` that are NaN or zero beyond the last.
         progress: show a live bar.
 
-    Derivatives are those of the exact solution, by the implicit function theorem.
+    Returns:
+        A `Solution`. Outside a trace, one that has not converged comes with a `ConvergenceWarning`.
 
-    >>> sol = js.solve(lasso)
-    >>> round(float(sol.objective), 4), bool(sol.converged)
-    (1.375, True)
+    Raises:
+        ValueError: for shapes that do not fit. Outside a trace also for NaN in the data or a
+            parameter out of range; under one, those set the status.
+        TypeError: if the method does not take this kind of problem.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> sol = js.solve(lasso)
+        >>> round(float(sol.objective), 4), bool(sol.converged)
+        (1.375, True)
     """
     request = checked(problem, method, start, tol)
     plan, start, tol, _ = request

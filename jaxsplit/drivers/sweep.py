@@ -22,13 +22,26 @@ def sweep(
     args: Sequence[PyTree] = (),
     progress: bool = True,
 ) -> T:
-    """`jax.vmap(fn)(*grids)`, run `chunk_size` lanes at a time with one compilation.
+    """`jax.vmap(fn)(*grids)`, run some lanes at a time with one compilation.
 
-    `args` are passed to every lane after the grids' values, unmapped.
+    Args:
+        fn: called with one value from each grid, and then `args`.
+        *grids: arrays or pytrees of them, with the lanes on axis 0.
+        chunk_size: the lanes that are in memory at once.
+        args: passed to every lane, unmapped.
+        progress: show a bar.
 
-    >>> fit = lambda weight, f: js.solve(js.Composite(f, js.L1(weight))).x[2]
-    >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(lasso.f,), progress=False).round(3).tolist()
-    [1.0, 0.5, 0.0]
+    Returns:
+        What `fn` returns, with all lanes on axis 0.
+
+    Raises:
+        ValueError: if the grids differ in length.
+
+    Examples:
+        >>> f = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> fit = lambda weight, f: js.solve(js.Composite(f, js.L1(weight))).x[2]
+        >>> js.sweep(fit, [1.0, 3.0, 5.0], args=(f,), progress=False).round(3).tolist()
+        [1.0, 0.5, 0.0]
     """
     check_count(chunk_size, "chunk_size", 1)
     grids = tuple(map(_as_grid, grids))

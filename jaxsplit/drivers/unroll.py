@@ -40,14 +40,27 @@ def unroll(
     """Take exactly `steps` steps; derivatives are those of the iteration itself.
 
     Args:
-        tol: decides only whether the result counts as converged.
-        per_step: a value for each step, on axis 0, of parameters of the method or of a
-            Composite's g, by name: `{"rho": rhos, "weight": weights}`.
+        problem: as for `solve`.
+        method: a method, or None for a default.
+        steps: a Python integer.
+        start: as for `solve`.
+        tol: decides only whether the result counts as converged; by default as for `solve`.
+        history: record the objective, the residual and the method's own measures after each step.
+        per_step: a value for each step, on axis 0, of parameters of the method or of a Composite's
+            g, by name: `{"rho": rhos, "weight": weights}`.
         checkpoint: store about 2√steps states for the reverse pass and recompute the others.
 
-    >>> sol = js.unroll(lasso, js.ADMM(), 3, per_step={"rho": [4.0, 2.0, 1.0]}, history=True)
-    >>> sol.history["rho"].tolist()
-    [4.0, 2.0, 1.0]
+    Returns:
+        A `Solution`. It never warns.
+
+    Raises:
+        ValueError: if `per_step` names no parameter, or has the wrong length.
+
+    Examples:
+        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
+        >>> sol = js.unroll(lasso, js.ADMM(), 3, per_step={"rho": [4.0, 2.0, 1.0]}, history=True)
+        >>> sol.history["rho"].tolist()
+        [4.0, 2.0, 1.0]
     """
     request = checked(problem, method, start, tol, unrolled=True)
     plan, start, tol, _ = request

@@ -61,10 +61,25 @@ class _Regressor(RegressorMixin, SparseModel):
 class SparseRegressor(_Regressor):
     """Minimises the mean loss of Xw + intercept, plus penalty(w) with its weights times `alpha`.
 
-    The default penalty, `L1(1.0)`, gives `Lasso`, and `ElasticNet(r, 1 - r)` gives scikit-learn's
-    with l1_ratio r. With a 2-D y, `GroupL1(1.0, axis=1)` gives `MultiTaskLasso`.
-    `loss` is half the squared residual by default, or "poisson", or a separable function of the
-    residual such as `Huber(1.0)` or `Pinball(0.9)`.
+    A fit sets `coef_` and `intercept_`.
+
+    Args:
+        alpha: at least 0, as in scikit-learn.
+        penalty: a function with a prox. The default, `L1(1.0)`, gives `Lasso`, and `ElasticNet(r, 1
+            - r)` gives scikit-learn's with l1_ratio r. With a 2-D y, `GroupL1(1.0, axis=1)` gives
+            `MultiTaskLasso`.
+        fit_intercept: whether to fit one. It is never penalised.
+        tol: on the relative optimality residual; by default at least as tight as `solve`'s.
+        max_steps: of each solve.
+        loss: by default half the squared residual; or "poisson", or a separable function of the
+            residual such as `Huber(1.0)` or `Pinball(0.9)`.
+        warm_start: start from the last fit.
+
+    Examples:
+        >>> from jaxsplit.sklearn import SparseRegressor
+        >>> model = SparseRegressor(alpha=1.25).fit([[0], [1], [2], [3]], [1, 3, 5, 7])
+        >>> model.coef_.round(3).tolist()
+        [1.0]
     """
 
     def __init__(
@@ -93,9 +108,27 @@ class SparseRegressor(_Regressor):
 class SparseRegressorCV(_Regressor, CrossValidated):
     """`SparseRegressor` with `alpha_` chosen by cross-validation.
 
-    `alphas` is a sequence, or the length of a geometric grid from the alpha that zeroes every
-    penalised coefficient down to `eps` times that. `cv_path_` has a row for each of `alphas_` and
-    a column for each fold: the held-out loss, or the score if `scoring` is given.
+    `cv_path_` has a row for each of `alphas_` and a column for each fold: the held-out loss, or the
+    score if `scoring` is given.
+
+    Args:
+        alphas: a sequence, or the length of a geometric grid that starts at the alpha which zeroes
+            every penalised coefficient.
+        penalty: a function with a prox; by default `L1(1.0)`.
+        eps: the grid's last alpha over its first.
+        cv: the number of folds or a splitter, as in scikit-learn.
+        fit_intercept: whether to fit one. It is never penalised.
+        tol: on the relative optimality residual; by default at least as tight as `solve`'s.
+        max_steps: of each solve.
+        loss: by default half the squared residual; or "poisson", or a separable function of the
+            residual such as `Huber(1.0)` or `Pinball(0.9)`.
+        scoring: as in scikit-learn; by default the model's own loss.
+
+    Examples:
+        >>> from jaxsplit.sklearn import SparseRegressorCV
+        >>> model = SparseRegressorCV(alphas=[1, 0.1], cv=2).fit([[0], [1], [2], [3]], [1, 3, 5, 7])
+        >>> float(model.alpha_)
+        0.1
     """
 
     def __init__(
@@ -200,8 +233,22 @@ class _Classifier(ClassifierMixin, SparseModel):
 class SparseClassifier(_Classifier):
     """Minimises the mean loss + penalty(w), with its weights times `alpha`.
 
-    `loss` is "logistic" or "hinge", each one class against the rest, or "multinomial".
-    `alpha` is 1/(C·n_samples) in the terms of `LogisticRegression`.
+    A fit sets `classes_`, `coef_` and `intercept_`.
+
+    Args:
+        alpha: at least 0; 1/(C·n_samples) in the terms of `LogisticRegression`.
+        penalty: a function with a prox; by default `L1(1.0)`.
+        fit_intercept: whether to fit one. It is never penalised.
+        tol: on the relative optimality residual; by default at least as tight as `solve`'s.
+        max_steps: of each solve.
+        loss: "logistic" or "hinge", each one class against the rest, or "multinomial".
+        class_weight: a dict from classes to weights, or "balanced".
+        warm_start: start from the last fit.
+
+    Examples:
+        >>> from jaxsplit.sklearn import SparseClassifier
+        >>> SparseClassifier().fit([[0], [1], [2], [3]], [0, 0, 1, 1]).predict([[2.5]]).tolist()
+        [1]
     """
 
     def __init__(
@@ -230,7 +277,28 @@ class SparseClassifier(_Classifier):
 
 
 class SparseClassifierCV(_Classifier, CrossValidated):
-    """`SparseClassifier` with `alpha_` chosen as in `SparseRegressorCV`, on stratified folds."""
+    """`SparseClassifier` with `alpha_` chosen as in `SparseRegressorCV`, on stratified folds.
+
+    Args:
+        alphas: a sequence, or the length of a geometric grid that starts at the alpha which zeroes
+            every penalised coefficient.
+        penalty: a function with a prox; by default `L1(1.0)`.
+        eps: the grid's last alpha over its first.
+        cv: the number of folds or a splitter, as in scikit-learn.
+        fit_intercept: whether to fit one. It is never penalised.
+        tol: on the relative optimality residual; by default at least as tight as `solve`'s.
+        max_steps: of each solve.
+        loss: "logistic" or "hinge", each one class against the rest, or "multinomial".
+        class_weight: a dict from classes to weights, or "balanced".
+        scoring: as in scikit-learn; by default the model's own loss.
+
+    Examples:
+        >>> from jaxsplit.sklearn import SparseClassifierCV
+        >>> X, y = [[0], [3], [1], [4]], [0, 1, 0, 1]
+        >>> model = SparseClassifierCV(alphas=[9, 0.01], cv=2).fit(X, y)
+        >>> float(model.alpha_)
+        0.01
+    """
 
     def __init__(
         self,
