@@ -28,7 +28,8 @@ ONE_OF_EACH = "lp_1", "lp_ineq_constraints", "socp_3ax1", "sdp_batched", "sdp_pc
 
 @pytest.mark.filterwarnings("ignore:::cvxpy")
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n not in ONE_OF_EACH)) for n in STANDARD]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.exhaustive] * (n not in ONE_OF_EACH)) for n in STANDARD],
 )
 def test_what_cvxpy_asks_of_a_solver(name):
     try:
