@@ -153,10 +153,12 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         may_diverge &= certificates.may_be_running_away(pieces, step, controls.balance)
         wasted = jnp.where(progressed, 0, old.wasted + effort)
         tol = real_scalar(0 if state.tol is None else state.tol, new.x)
-        wanted = tol * jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
-        is_near = accepted & (error <= wanted * jnp.where(progressed, *_NEAR))
-        # A pair inside the cones has half the digits of a polished one, so a polish comes first.
-        arrives = is_near & ~polishing & (best[1] > wanted * _NEAR[0]) & progressed
+        is_near = arrives = jnp.asarray(False)
+        if pieces.cones:
+            wanted = tol * jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
+            is_near = accepted & (error <= wanted * jnp.where(progressed, *_NEAR))
+            # A pair inside the cones has half the digits of a polished one, so a polish is tried.
+            arrives = is_near & ~polishing & (best[1] > wanted * _NEAR[0]) & progressed
         outcome = Outcome(contacts, error, sound, stuck, wasted > _PATIENCE / 4, arrives)
         memory = old._replace(
             iterate=select(sound & ~polishing, new, old.iterate),

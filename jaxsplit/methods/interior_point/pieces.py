@@ -46,6 +46,7 @@ class Pieces(NamedTuple):
     bound: Array
     is_bounded: Array
     is_linear: Array  # whether nothing curves
+    degree: Array  # the gap is so many times mu
 
     @classmethod
     def of(cls, form: Piecewise, z: Array) -> Self:
@@ -67,18 +68,11 @@ class Pieces(NamedTuple):
         scaled = Piece(lower * newton.rows, upper * newton.rows, center, softness)
         extremes = Extremes.of(*lax.stop_gradient((newton, scaled, z / newton.columns)))
         is_linear = (newton.curvature[1] == 0) & jnp.all(softness == 0) & form.is_quadratic
-        is_linear &= not cones
-        cones = cones.replace(
-            cones=tuple(cones.each(lambda c, *own: c.given(*own), newton.K(probe(z)), center))
-        )
+        if cones:
+            given = cones.each(lambda cone, *own: cone.given(*own), newton.K(probe(z)), center)
+            cones, is_linear = cones.replace(cones=tuple(given)), jnp.asarray(False)
         rest = fixed, is_idle, is_constraint, extremes, sign, bound, is_bounded, is_linear
-        return cls(newton, cones, corner, center, softness, *rest)
-
-    @property
-    def degree(self) -> Array:
-        """The gap is so many times mu."""
-        count = jnp.sum(self.is_bounded, dtype=self.center.dtype)
-        return count + sum(cone.degree for cone in self.cones) + 1 if self.cones else count
+        return cls(newton, cones, corner, center, softness, *rest, _degree(is_bounded, cones, z))
 
     def contacts(self, image: Array, u: Array, balance: Array) -> list[Contact]:
         """Of each cone, the nearest complementary rows and multipliers."""
@@ -108,12 +102,14 @@ class Pieces(NamedTuple):
         That has a minimum. It is a feasible point, or its multipliers prove that there is none.
         """
         is_dropped = wanted & ~self.is_constraint
+        is_bounded = self.is_bounded & ~is_dropped
         return self._replace(
             softness=jnp.where(wanted, 1 / self.stiffness, self.softness),
             fixed=jnp.where(wanted, 0, self.fixed),
             is_idle=self.is_idle | is_dropped,
-            is_bounded=self.is_bounded & ~is_dropped,
+            is_bounded=is_bounded,
             is_linear=self.is_linear & ~wanted,
+            degree=_degree(is_bounded, self.cones, self.center),
         )
 
     def capped(self, gradient: Array) -> Array:
@@ -177,12 +173,13 @@ class Pieces(NamedTuple):
             arguments = jnp.where(distance < nearest, corner, arguments)
             nearest = jnp.minimum(distance, nearest)
 
-        beyond = image - self.center
-        rows = self.cones.put(beyond, [t for t, _ in of_cones])
-        # A row that has not moved keeps the digits that a far centre would take.
-        rows = jnp.where(rows == beyond, images, rows * newton.rows + self.corner)
-        arguments = self.cones.put(arguments, self.cones.of(rows))
-        u = self.cones.put(u, [own for _, own in of_cones])
+        if self.cones:
+            beyond = image - self.center
+            rows = self.cones.put(beyond, [t for t, _ in of_cones])
+            # A row that has not moved keeps the digits that a far centre would take.
+            rows = jnp.where(rows == beyond, images, rows * newton.rows + self.corner)
+            arguments = self.cones.put(arguments, self.cones.of(rows))
+            u = self.cones.put(u, [own for _, own in of_cones])
 
         def consistent(h: Separable | Cone, argument: Array, slope: Array) -> tuple[Array, Array]:
             if isinstance(h, Cone):
@@ -212,3 +209,9 @@ class Pieces(NamedTuple):
         )
         point = form.point(newton.columns * x, arguments, multipliers)
         return Answer(point, lax.stop_gradient(jnp.stack(list(map(max_abs, errors)))))
+
+
+def _degree(is_bounded: Array, cones: Cones, like: Array) -> Array:
+    """One for each bound, the cones' own, and one for the embedding that goes with them."""
+    count = jnp.sum(is_bounded, dtype=like.dtype)
+    return count + sum(cone.degree for cone in cones) + 1 if cones else count

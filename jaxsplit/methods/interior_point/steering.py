@@ -50,9 +50,8 @@ class _Polish(NamedTuple):
         """There it is Newton's method, and the way on when rounding stops the interior steps."""
         is_last_resort = (outcome.has_stalled | ~outcome.is_sound) & (mu < self.mu * _CONTRACTION)
         may_recover = (self.lapses < _MAX_LAPSES) & (outcome.error < _SETBACK * self.errors[0])
-        return is_due | outcome.arrives | is_last_resort, self.contracts(
-            outcome.error
-        ) | may_recover
+        goes_on = self.contracts(outcome.error) | may_recover
+        return is_due | outcome.arrives | is_last_resort, goes_on
 
     def contracts(self, error: Array) -> Array:
         return error < _CONTRACTION * self.errors[1]
@@ -120,13 +119,16 @@ class Steering(NamedTuple):
         begins, goes_on = begins & interior, goes_on & polishing & sound
         first_mu = jnp.where(starting & sound, new.mu, self.first_mu)
         phase = jnp.where(begins | goes_on, POLISH, jnp.where(first_mu < jnp.inf, INTERIOR, START))
-        polish = _Polish(
-            # With cones the guess may have no bounds to settle, so the start counts as a polish.
-            jnp.where(begins | starting & bool(pieces.cones), mu, last.mu),
-            jnp.where(polishing, changes, at_bound.size),
-            jnp.where(sound & jnp.stack([~polishing, sound]), error, last.errors),
-            jnp.where(polishing, last.lapses + ~last.contracts(error), 0),
+        polish = last._replace(
+            mu=jnp.where(begins, mu, last.mu), changes=jnp.where(polishing, changes, at_bound.size)
         )
+        if pieces.cones:
+            polish = polish._replace(
+                # The guess may have no bounds to settle, so the start counts as a polish.
+                mu=jnp.where(starting, mu, polish.mu),
+                errors=jnp.where(sound & jnp.stack([~polishing, sound]), error, last.errors),
+                lapses=jnp.where(polishing, last.lapses + ~last.contracts(error), 0),
+            )
 
         fall = jnp.where(interior, divide(new.mu, old.mu), 1)
         bias = jnp.clip(self.bias * _MOST_REBALANCING**stuck, 1 / _MOST_BIAS, _MOST_BIAS)

@@ -90,7 +90,8 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     barrier, cones = old.barrier, pieces.cones
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
     rho, delta = _proximal_weights(pieces, controls)
-    scalings = barrier.scalings(pieces, delta + controls.is_elastic / pieces.stiffness)
+    floor = delta + controls.is_elastic / pieces.stiffness if cones else delta
+    scalings = barrier.scalings(pieces, floor)
     u, weights, rotation = _linearized(pieces, old, controls, scalings, delta)
     newton = pieces.newton.rotated(rotation.frames)
     direction = _directions(newton, old.x, weights, rho, _LIFT * controls.caution * epsilon(u))
@@ -120,7 +121,8 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     descent += jnp.where(interior, -left(descent, old.x), rho * dx)
     shortfall = rotation(jnp.where(interior, shortfall - (push(aim) + left(misfit, u)), first))
     found = direction(descent, shortfall - jnp.where(interior, 0, delta * du), enough)
-    (dx, du), dtau = embedding.completed(found, barrier.gap_at(pieces, aim) - centring * gap)
+    excess = barrier.gap_at(pieces, aim) - centring * gap if cones else 0.0
+    (dx, du), dtau = embedding.completed(found, excess)
 
     rates, du = barrier.rates(pieces, scalings, du, dtau, aim), rotation.adjoint(du)
     # With curvature, full steps that raise mu can bounce between two bounds for ever.
@@ -149,8 +151,8 @@ def _linearized(
 ) -> tuple[Array, Array, Rotation]:
     """The multipliers that a step starts from, and the rows' weights, in the cones' frames."""
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
-    cones, contacts = pieces.cones, controls.contacts
-    u = pieces.held(jnp.where(starting, 0, old.u), controls.held)
+    cones, contacts, held = pieces.cones, controls.contacts, controls.held
+    u = pieces.held(jnp.where(starting, 0, old.u), held)
     u = cones.put(u, select(polishing, [own.u for own in contacts], cones.of(u)))
     metrics = select(polishing, [own.metric for own in contacts], [own.metric for own in scalings])
     give = cones.put(jnp.where(interior, old.barrier.stiffness, 0), [own.give for own in metrics])
@@ -158,7 +160,7 @@ def _linearized(
     give = jnp.where(
         starting, jnp.where(pieces.extremes.is_remote, jnp.inf, 1 / controls.balance), give
     )
-    weights = jnp.where(pieces.is_loose(controls.held), 1 / (pieces.softness + delta + give), 0)
+    weights = jnp.where(pieces.is_loose(held), 1 / (pieces.softness + delta + give), 0)
     return u, weights, Rotation(cones, [own.frame for own in metrics])
 
 
