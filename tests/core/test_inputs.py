@@ -165,7 +165,7 @@ HOPELESS = {
 
 @pytest.mark.parametrize(("problem", "method"), HOPELESS.values(), ids=HOPELESS.keys())
 def test_hopeless_problems_say_what_to_try(problem, method):
-    with pytest.warns(js.ConvergenceWarning, match="unbounded|bounded"):
+    with pytest.warns(js.ConvergenceWarning, match="bounded|is infeasible: a checked"):
         assert not js.solve(problem, method).converged
 
 
