@@ -29,26 +29,32 @@ features = np.c_[rng.standard_normal((DAYS, FEATURES)), np.ones(DAYS)]
 signal = features[:, :-1] @ rng.standard_normal((FEATURES, ASSETS))
 crashes = np.maximum(-signal, 0) ** 3 * rng.uniform(0, 2, ASSETS)
 returns = np.tanh(signal) - crashes + rng.normal(0, 0.3, (DAYS, ASSETS))
+features, returns = jnp.asarray(features), jnp.asarray(returns)
 seen, unseen = slice(BATCH * 8, None), np.arange(BATCH * 8).reshape(8, BATCH)
 
 
 @jax.jit
-@jax.value_and_grad
-def loss(weights, features, returns):
-    (held,) = layer(features @ weights)
-    return jnp.mean(jnp.sum(held**2 - returns * held, 1))
+def evaluate(weights, days):
+    """The loss on those days and each one's return, and the gradient in the weights."""
+
+    def loss(weights):
+        (held,) = layer(features[days] @ weights)
+        daily = jnp.sum(returns[days] * held, 1)
+        return jnp.mean(jnp.sum(held**2, 1) - daily), daily
+
+    return jax.value_and_grad(loss, has_aux=True)(weights)
 
 
 def utility(weights):
-    return -np.mean([loss(weights, features[days], returns[days])[0] for days in unseen])
+    return -np.mean([evaluate(weights, days)[0][0] for days in unseen])
 
 
-fitted = weights = jnp.asarray(np.linalg.lstsq(features[seen], returns[seen])[0])
+fitted = weights = jnp.linalg.lstsq(features[seen], returns[seen])[0]
 optimiser = optax.apply_if_finite(optax.adam(0.1), 10)  # a failed solve has NaN gradients
 state, curve = optimiser.init(weights), [utility(weights)]
 for step in range(1, STEPS + 1):
     days = rng.integers(seen.start, DAYS, BATCH)
-    updates, state = optimiser.update(loss(weights, features[days], returns[days])[1], state)
+    updates, state = optimiser.update(evaluate(weights, days)[1], state)
     weights = optax.apply_updates(weights, updates)
     if step % 20 == 0:
         curve.append(utility(weights))
@@ -60,8 +66,7 @@ left.axhline(curve[0], color="C1", label="least squares")
 left.set(xlabel="step of Adam", ylabel="utility on unseen days")
 left.legend()
 for own, name, colour in ((fitted, "least squares", "C1"), (weights, "trained", "C0")):
-    (held,) = layer(jnp.asarray(features[unseen.ravel()]) @ own)
-    daily = np.sum(returns[unseen.ravel()] * held, 1)
+    daily = np.concatenate([evaluate(own, days)[0][1] for days in unseen])
     right.hist(daily, np.linspace(-2, 1.5, 36), color=colour, alpha=0.6, label=name)
 right.set(xlabel="return of a day's portfolio", ylabel="days")
 right.legend()
