@@ -43,7 +43,7 @@ def solve(
         problem: a sum of terms, a single function, or a problem such as `Composite`.
         method: by default, one chosen from the problem's structure.
         tol: on the relative optimality residual; 1e-7 in float64 and 1e-5 in float32.
-        max_steps: after which the status is `STEP_LIMIT`.
+        max_steps: after which the status is `STEP_LIMIT`; 20,000 by default.
         start: an array for x, a pytree of unknowns, a `State`, or a `Solution` to resume. By
             default, zero.
         stop: `stop(problem, previous, state) -> bool`, asked after every step in place of `tol`.
