@@ -167,7 +167,7 @@ def test_what_it_does_not_take():
     with pytest.raises(ValueError, match="cannot factorize for 16384 unknowns"):
         js.solve(image + js.L1(1.0).of(js.Wavelet((128, 128))), METHOD)
     with pytest.raises(TypeError, match="piecewise"):
-        js.solve(js.SquaredDistance([1.0, 2]) + js.L2Ball(1.0), METHOD)
+        js.solve(js.SquaredDistance([1.0, 2]) + js.SortedL1([2.0, 1]), METHOD)
 
 
 @pytest.mark.parametrize(
