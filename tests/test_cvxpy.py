@@ -104,10 +104,12 @@ CONES = {
 }
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("first", "second", "dtype"),
-    [("second_order", "exponential", "f4"), ("semidefinite", "power", "f8")],
+    [
+        pytest.param("second_order", "exponential", "f4", marks=pytest.mark.optimised),
+        ("semidefinite", "power", "f8"),
+    ],
 )
 def test_gradients_of_a_layer_match_finite_differences_of_clarabel(first, second, dtype):
     """Both cones are active, and parameters are in their rows as well as in the costs."""
@@ -154,7 +156,9 @@ def ball_layer():
     return Layer(problem, [target, radius], [x])
 
 
-def test_a_batch_axis_and_lanes_that_fail():
+def test_a_batch_axis_and_lanes_that_fail(monkeypatch):
+    monkeypatch.setattr("jaxsplit.cvxpy.layer._LANES", 2)  # two groups, the last of them filled up
+
     def loss(target, radii):
         (x,), sol = ball_layer().solve(target, radii)
         return jnp.sum(x[:, 0]), (sol.status, ball_layer()(target, radii)[0])
