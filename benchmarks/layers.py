@@ -54,6 +54,11 @@ def peers(make, values):
         yield [functools.partial(jax.jit(both_ways(layer)), *values)]
 
 
+def loosest(best, runs):
+    """The first accurate run or else the last, and a remark on that."""
+    return next(((run, "") for run in runs if is_accurate(run, best)), (runs[-1], " (wrong x)"))
+
+
 def row(name, make, lanes):
     problem, parameters, variable, draw = make()
     values = draw(np.random.default_rng(0), lanes)
@@ -62,11 +67,10 @@ def row(name, make, lanes):
     ours = functools.partial(ours, *(jnp.asarray(value, jnp.float32) for value in values))
     first = once(ours)
     assert is_accurate(ours, best)
-    runs = [
-        next((run for run in each if is_accurate(run, best)), None) for each in peers(make, values)
-    ]
-    seconds = race({run: run for run in (ours, *filter(None, runs))}, repeats=3, budget=6.0)
-    ratios = [times(seconds[run] / seconds[ours]) if run else "inaccurate" for run in runs]
+    runs = dict(map(functools.partial(loosest, best), peers(make, values)))
+    seconds = race({run: run for run in (ours, *runs)}, repeats=3, budget=6.0)
+    ratios = [times(seconds[run] / seconds[ours]) + remark for run, remark in runs.items()]
+    print(name, lanes, *map(duration, seconds.values()), *ratios, sep="; ", flush=True)
     return [name, f"{lanes:,}", duration(seconds[ours]), *[*ratios, "–"][:2], duration(first)]
 
 
