@@ -48,7 +48,7 @@ class Solver(Interface):
 
     def __init__(self, tol: float | None = None, max_steps: int = MAX_STEPS) -> None:
         super().__init__()
-        self._options = {"tol": tol, "max_steps": max_steps}
+        self._options: dict[str, Input] = {"tol": tol, "max_steps": max_steps}
 
     # CVXPY keeps its canonical form and the last solution only while the solver stays equal.
 
@@ -70,7 +70,7 @@ class Solver(Interface):
             # A cold solve gets a start too, so that it shares its program with warm ones.
             shapes = problem.shapes()
             assert shapes is not None
-            start = State(np.zeros(shapes.x), np.zeros(shapes.dual), np.zeros(shapes.dual))
+            start: State = State(np.zeros(shapes.x), np.zeros(shapes.dual), np.zeros(shapes.dual))
             if last is not None and last.converged:
                 start = State(last.x, last.y, last.dual)
             sol = solve(problem, InteriorPoint(), start=start, **self._options | options)
