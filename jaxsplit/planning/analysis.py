@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -33,6 +33,8 @@ _PER_UNKNOWN, _PER_PIXEL = 2e3, 2e4  # operations, at least: they rule out an an
 _MAX_FRAME_SIZE, _PER_MIXED = 1e7, 100  # entries that mix the rows of cones, and the work of each
 _STRUCTURED = Sparse, FiniteDifference, Convolution, MatrixFree
 
+_Named: TypeAlias = Literal["interior point", "ADMM"] | None
+
 _log = logging.getLogger("jaxsplit")
 _wanted: Remembered[bool | None] = Remembered(256)
 _layouts: Remembered[Layout | None] = Remembered(16)  # each is as large as its factor
@@ -46,14 +48,14 @@ class _Task(NamedTuple):
     cones: Cones = Cones((), ())
 
 
-def with_layout(problem: Problem, is_named: bool = False) -> Problem:
-    """`is_named` says that the user has asked for `InteriorPoint`."""
+def with_layout(problem: Problem, named: _Named = None) -> Problem:
+    """`named` is the kind of method that the user has asked for, if any."""
     parts = [node for node in nodes(problem) if isinstance(node, _STRUCTURED)]
     if not parts or is_spread(problem):
         return problem
-    shapes = signature(problem), is_named, jax.dtypes.canonicalize_dtype(float)
+    shapes = signature(problem), named, jax.dtypes.canonicalize_dtype(float)
     is_needed = _wanted(
-        shapes, lambda: from_shapes(lambda: (task := _task(problem, is_named)) and task.is_needed)
+        shapes, lambda: from_shapes(lambda: (task := _task(problem, named)) and task.is_needed)
     )
     if is_needed is None:
         return problem
@@ -71,7 +73,7 @@ def with_layout(problem: Problem, is_named: bool = False) -> Problem:
         digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
     key = shapes, digest.digest()
     return problem.replace(
-        layout=_layouts(key, lambda: from_shapes(lambda: _laid_out(problem, is_named)))
+        layout=_layouts(key, lambda: from_shapes(lambda: _laid_out(problem, named)))
     )
 
 
@@ -79,8 +81,9 @@ def _sets_pattern(A: Operator) -> PyTree:
     return (A.rows, A.starts) if isinstance(A, Sparse) else A if isinstance(A, MatrixFree) else ()
 
 
-def _task(problem: Problem, is_named: bool) -> _Task | None:
-    if (form := Piecewise.of(problem)) is None:
+def _task(problem: Problem, named: _Named) -> _Task | None:
+    form, is_named = Piecewise.of(problem), named == "interior point"
+    if form is None or form.cones and named == "ADMM":  # it has no use for the cones' mixed rows
         return _task_for_admm(problem)
     if not (is_named or newton.work_on_cones(form, is_sparse=True)):
         task = _task_for_admm(problem)  # a first-order method leads
@@ -109,8 +112,8 @@ def _task_for_admm(problem: Problem) -> _Task | None:
     return _Task(hessians.blocks_of(*parts), size, _WORK_FOR_ADMM, is_needed=False)
 
 
-def _laid_out(problem: Problem, is_named: bool) -> Layout | None:
-    task = _task(problem, is_named)
+def _laid_out(problem: Problem, named: _Named) -> Layout | None:
+    task = _task(problem, named)
     assert task is not None
     mixed = [
         (at, cone.frame_pattern()) for at, cone in zip(task.cones.starts, task.cones, strict=True)

@@ -64,10 +64,12 @@ class Plan(Node):
 
         problem, sources = _split(model, method, start, opened)
         problem, sources = placed((problem, sources))
-        if isinstance(method, InteriorPoint | ADMM | GuardedADMM) or (
-            method is None and choice.may_factorize(problem)
-        ):
-            problem = with_layout(problem, is_named=isinstance(method, InteriorPoint))
+        if isinstance(method, InteriorPoint):
+            problem = with_layout(problem, "interior point")
+        elif isinstance(method, ADMM | GuardedADMM):
+            problem = with_layout(problem, "ADMM")
+        elif method is None and choice.may_factorize(problem):
+            problem = with_layout(problem)
         if method is not None:
             return cls(problem, (Stage(method),), sources)
         stages, reductions, is_small = _default(problem, start, unrolled)
