@@ -73,7 +73,7 @@ def _on_active_set(
         stiffness = jnp.maximum(stiffness, divide(max_abs(cones.of(u)), lengths))
     stiffness, slack = positive_or(stiffness, 1), epsilon(x) ** 0.55
     metrics = cones.each(
-        lambda c, t, u: c.contact(t - c.center, u, stiffness)[2], arguments / rows, u
+        lambda c, t, u: c.contact(t - c.center, u, stiffness).metric, arguments / rows, u
     )
     weights = jnp.where(free, curvature, stiffness / slack)
     weights = cones.put(weights, [1 / (slack / stiffness + own.give) for own in metrics])

@@ -83,12 +83,12 @@ def work_on_cones(form: Piecewise, is_sparse: bool) -> float:
     projection onto matrices, but not on a matrix's residual, nor on a cone program.
     """
     cones = [(h, K) for h, K, _ in form.terms if isinstance(h, Cone)]
-    mixes = any(not isinstance(A, _ENTRYWISE) for A in nodes(form.K.operators))
     if any(not isinstance(h, Norms | Ball | Semidefinite) for h, _ in cones) or not cones:
         return np.inf
     if any(isinstance(h.h, GroupL1) for h, _ in cones):
         return 0
     if any(isinstance(h, Semidefinite) for h, _ in cones):
+        mixes = any(not isinstance(A, _ENTRYWISE) for A in nodes(form.K.operators))
         return np.inf if mixes else 0
     on_matrix = any(isinstance(A, Matrix) for _, K in cones for A in nodes(K))
     return on_matrix and (np.inf if is_sparse else _WORK_ON_NORMS)
