@@ -178,7 +178,7 @@ class Newton(Node):
         if self.system is System.SPARSE:
             assert form.layout is not None and self.constant is not None
             each = zip(form.cones, frames, strict=True)
-            mixing = [cone.frame_entries(frame, self.rows) for cone, frame in each]
+            mixing = [cone.sparse_frame.entries(frame, self.rows) for cone, frame in each]
             return new.replace(constant=form.layout.entries(self.constant, mixing))
         each_term = zip(form.terms, form.K.shapes, form.is_entrywise, strict=True)
         general = [(h, shape) for (h, _, _), shape, flag in each_term if not flag]
@@ -201,7 +201,9 @@ class Newton(Node):
         if self.system is System.SPARSE:
             assert form.layout is not None and self.constant is not None
             diagonal, of_models = varying_parts(form.smooth, self.columns * x)
-            of_links = form.cones.each(lambda cone, own: _LINK * cone.link_weights(own), weights)
+            of_links = form.cones.each(
+                lambda cone, own: _LINK * cone.sparse_frame.link_weights(own), weights
+            )
             diagonal = shift + diagonal * self.columns**2
             weights = join_flat([weights, *of_models, *of_links])
             factor = form.layout.factorized(self.constant, diagonal, weights, lift, shift)

@@ -99,7 +99,8 @@ def _task(problem: Problem, named: _Named) -> _Task | None:
     blocks = hessians.blocks_of(form.smooth, form.K.operators)
     if form.cones:
         most = most if dense is None else min(most, dense.work)
-        if sum(cone.frame_size for cone in form.cones) > min(_MAX_FRAME_SIZE, most / _PER_MIXED):
+        mixed = sum(cone.sparse_frame.size for cone in form.cones)
+        if mixed > min(_MAX_FRAME_SIZE, most / _PER_MIXED):
             return None
     return _Task(blocks, size, most, not newton.is_affordable(form), form.cones)
 
@@ -115,9 +116,8 @@ def _task_for_admm(problem: Problem) -> _Task | None:
 def _laid_out(problem: Problem, named: _Named) -> Layout | None:
     task = _task(problem, named)
     assert task is not None
-    mixed = [
-        (at, cone.frame_pattern()) for at, cone in zip(task.cones.starts, task.cones, strict=True)
-    ]
+    each = zip(task.cones.starts, task.cones, strict=True)
+    mixed = [(at, cone.sparse_frame.pattern()) for at, cone in each]
     layout = Layout.of(task.blocks._replace(mixed=mixed), task.size, task.most_work)
     if layout is None:
         _log.info("no sparse factor: a pattern is unknown, or its factor would be too large")

@@ -38,11 +38,11 @@ def test_a_frame_diagonalises_the_jacobian_of_the_prox_and_lists_its_entries(kin
         frame, ratio = cone.tangent(v, 1.0)
         moved = frame.adjoint(frame(dv) / (1 + 1 / ratio))
         near = [h.prox(v + step * dv, 1.0) for step in (1e-6, -1e-6)]
-        return moved, (near[0] - near[1]) / 2e-6, frame(dv), cone.frame_entries(frame, v)
+        return moved, (near[0] - near[1]) / 2e-6, frame(dv), cone.sparse_frame.entries(frame, v)
 
     moved, expected, rotated, entries = parts(v)
     assert_allclose(moved, expected, atol=1e-7)
-    rows, columns, side, links = cone.frame_pattern()
+    rows, columns, side, links = cone.sparse_frame.pattern()
     M = scipy.sparse.coo_array((entries, (rows, columns)), (side + links,) * 2).toarray()
     through_links = M[:side, side:] @ M[side:, :side]
     assert_allclose((M[:side, :side] + through_links) @ dv.ravel(), rotated.ravel(), atol=1e-12)

@@ -7,7 +7,6 @@ ordinary weighted ones. Formed as a matrix, G would lose its small eigenvalues t
 
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,8 +18,8 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.traits import Piece
 from jaxsplit.functions.transformed import in_units
-from jaxsplit.linear.sparse.mixing import Pattern
 from jaxsplit.operators.base import Operator, size_of
+from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
 
 class Pair(NamedTuple):
@@ -138,41 +137,20 @@ class Cone(Node):
         """The part of a direction that leaves the domain, and the term's slope along the rest."""
         return self.outside(dt), 0.0
 
-    # A sparse factor
+    # Where the cones lie
 
     @property
     def axes(self) -> tuple[int, ...]:
         """Those along which one cone lies."""
-        return (vars(self.h)["axis"] % len(self.shape),)
+        return tuple(range(len(self.shape)))
 
     @property
     def length(self) -> int:
         return size_of(tuple(self.shape[axis] for axis in self.axes))
 
-    def _by_cone(self, rows: PyTree) -> PyTree:
-        others = (axis for axis in range(len(self.shape)) if axis not in self.axes)
-        return rows.transpose(*self.axes, *others).reshape(self.length, -1)
-
     @property
-    def frame_size(self) -> int:
-        return self.length * size_of(self.shape)
-
-    def frame_pattern(self) -> Pattern:
-        """Runs on the host."""
-        index = self._by_cone(np.arange(size_of(self.shape)).reshape(self.shape))
-        columns, rows = np.broadcast_arrays(index[:, None], index[None])
-        return Pattern(rows.ravel(), columns.ravel(), index.size)
-
-    def frame_entries(self, frame: Operator, like: Array) -> Array:
-        """In the order of `frame_pattern`."""
-        own = tuple(side if axis in self.axes else 1 for axis, side in enumerate(self.shape))
-        units = jnp.eye(self.length, dtype=like.dtype).reshape(-1, *own)
-        zeros = jnp.zeros_like(like, shape=self.shape)
-        return jax.vmap(lambda unit: self._by_cone(frame(zeros + unit)))(units).ravel()
-
-    def link_weights(self, weights: Array) -> Array:
-        """For each link in `frame_pattern`, the largest weight of the rows that it serves."""
-        return jnp.zeros_like(weights, shape=0)
+    def sparse_frame(self) -> SparseFrame:
+        return SparseFrame(self.shape, self.axes, self.length)
 
 
 def odds(inside: Array, outside: Array) -> Array:

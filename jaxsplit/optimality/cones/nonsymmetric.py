@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, short_max, short_sum, sqrt
 from jaxsplit.core.pytree import static
+from jaxsplit.functions.cones import ExponentialCone, PowerCone
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.optimality.cones.base import Cone, Metric, Pair, Scaling, odds
 
@@ -129,6 +130,8 @@ class _DahlAndersen(Scaling):
 
 
 class _Nonsymmetric(Cone):
+    h: ExponentialCone | PowerCone
+
     def margin(self, z: Array) -> Array:
         """Positive inside the cone; else negative or NaN."""
         raise NotImplementedError
@@ -150,6 +153,10 @@ class _Nonsymmetric(Cone):
     def middle(self, ones: Array) -> Array:
         """The point that is its own shadow."""
         raise NotImplementedError
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return (self.h.axis % len(self.shape),)
 
     def element(self, rows: Array) -> Array:
         return jnp.moveaxis(rows, self.axes[0], 0)
@@ -253,10 +260,11 @@ class Exponential(_Nonsymmetric):
 class Power(_Nonsymmetric):
     """The barrier is −log(p² − w²) − (1 − α)·log u − α·log v, where p is `_mean` of (u, v, w)."""
 
+    h: PowerCone
+
     @property
     def _powers(self) -> tuple[Array, Array]:
-        alpha = vars(self.h)["alpha"]
-        return alpha, 1 - alpha
+        return self.h.alpha, 1 - self.h.alpha
 
     def _mean(self, s: Array) -> Array:
         a, b = self._powers

@@ -1,5 +1,6 @@
 """Which terms are cones, and all those of a problem side by side."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self, TypeVar
@@ -12,25 +13,31 @@ from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
-from jaxsplit.functions.groups import Grouped
+from jaxsplit.functions.groups import Grouped, GroupL1, L2Norm
 from jaxsplit.functions.spectral import PSD
 from jaxsplit.functions.structured import L2Ball
 from jaxsplit.functions.transformed import Transformed, in_units
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.optimality.cones.base import Cone
 from jaxsplit.optimality.cones.nonsymmetric import Exponential, Power
-from jaxsplit.optimality.cones.second_order import Ball, Norms, SecondOrder
+from jaxsplit.optimality.cones.second_order import Ball, Groups, Norms, SecondOrder
 from jaxsplit.optimality.cones.semidefinite import Semidefinite
 
 T = TypeVar("T")
 _KINDS: dict[type[Function], type[Cone]] = {
     SecondOrderCone: SecondOrder,
-    Grouped: Norms,
+    GroupL1: Groups,
+    L2Norm: Norms,
     L2Ball: Ball,
     PSD: Semidefinite,
     ExponentialCone: Exponential,
     PowerCone: Power,
 }
+
+
+@functools.partial(jax.jit, static_argnums=1)  # so that each kind and shape is traced once
+def _check_shape(h: Function, shape: Shape) -> None:
+    h.prox(jnp.zeros(shape), 1.0)
 
 
 def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> Cone | None:
@@ -44,7 +51,7 @@ def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> Cone | None:
     kind = next((kind for base, kind in _KINDS.items() if isinstance(h, base)), None)
     if kind is None:
         return None
-    jax.eval_shape(lambda: h.prox(jnp.zeros(shape), 1.0))
+    _check_shape.trace(h, shape)
     cone = kind(h, center, shape)
     return None if kind is SecondOrder and cone.length < 2 else cone
 
