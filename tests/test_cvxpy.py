@@ -157,7 +157,7 @@ def ball_layer():
 
 
 def test_a_batch_axis_and_lanes_that_fail(monkeypatch):
-    monkeypatch.setattr("jaxsplit.cvxpy.layer._LANES", 2)  # two groups, the last of them filled up
+    monkeypatch.setattr("jaxsplit.core.backend.lanes_at_once", lambda *_: 2)  # so two groups
 
     def loss(target, radii):
         (x,), sol = ball_layer().solve(target, radii)

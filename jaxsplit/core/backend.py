@@ -44,6 +44,7 @@ SPARSE_CHUNK = 4096
 MEMORY_BOUND_SIZE = 1 << 16
 
 _LANE = 1 << 12  # entries, below which launching its kernels is most of what a lane costs
+_FEWEST_IN_LOCKSTEP = 64  # lanes: fewer would leave the vector units idle
 _TILE, _TILE_WIDTH = 1 << 15, 256  # entries and columns: a tile and its copy stay in the cache
 _CPU_ALIGNMENT = 64  # bytes; the CPU backend adopts host memory so aligned, without a copy
 
@@ -68,12 +69,16 @@ def is_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def maps_lanes_in_turn(own: int, shared: int) -> bool:
-    """Whether lanes with so many entries of their own, and in common, go faster one by one.
+def lanes_at_once(count: int, own: int, shared: int) -> int:
+    """Of so many lanes, with so many entries of their own and in common.
 
-    On one CPU a lane then stays in the cache, and takes only its own number of steps.
+    On one CPU fewer stay in the cache, and wait less for the slowest. But each group launches the
+    kernels and reads what is shared again, so its own entries should outweigh both.
     """
-    return is_one_cpu() and own > max(shared, _LANE)
+    if not is_one_cpu():
+        return count
+    overhead = max(shared, _LANE)
+    return 1 if own > overhead else max(_FEWEST_IN_LOCKSTEP, overhead // max(own, 1))
 
 
 def adoptable_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

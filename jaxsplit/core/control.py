@@ -1,6 +1,7 @@
 """Loops and branches that behave under vmap and shard_map."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -144,6 +145,25 @@ class Lanes(NamedTuple):
 
         return scan(lane, None, {i: leaf for i, leaf in enumerate(leaves) if flags[i]})[1]
 
+    def in_groups(self, fn: Callable[..., T]) -> T:
+        """One group after another, each of as many lanes as gain from lockstep."""
+        most = backend.lanes_at_once(self.size, *self.entries())
+        if most == 1:
+            return self.in_turn(fn)
+        if self.size <= most:
+            return self.in_lockstep(fn)
+        count = math.ceil(self.size / most)
+        size = math.ceil(self.size / count)
+
+        def group(_: None, lanes: Array) -> tuple[None, T]:
+            args = jax.tree.map(lambda x, has: x[lanes] if has else x, self.args, self.mapped)
+            return None, Lanes(size, args, self.mapped).in_lockstep(fn)
+
+        # The last lane fills the last group, for a shorter one would be a second program.
+        lanes = np.minimum(np.arange(count * size, dtype=np.int32), self.size - 1)
+        found = scan(group, None, lanes.reshape(count, size))[1]
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: self.size], found)
+
     def entries(self) -> tuple[int, int]:
         """Those of one lane's own, and those that all have in common."""
         sizes = [0, 0]
@@ -182,15 +202,10 @@ def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(functools.partial(fn))
 
 
-def in_turn_if_faster(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn`, which under vmap runs lane after lane where lockstep would gain nothing."""
+def in_groups(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, which under vmap runs only as many lanes at once as gain from it."""
     traced = traced_once(fn)
-
-    def rule(lanes: Lanes) -> T:
-        is_faster = backend.maps_lanes_in_turn(*lanes.entries())
-        return (lanes.in_turn if is_faster else lanes.in_lockstep)(traced)
-
-    return with_lanes(traced, rule)
+    return with_lanes(traced, lambda lanes: lanes.in_groups(traced))
 
 
 def is_mapped(value: Array) -> Array:

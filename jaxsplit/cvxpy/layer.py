@@ -1,7 +1,6 @@
 """A CVXPY problem as a function from its parameters to its solution."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import cvxpy as cp
@@ -11,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsplit.core.backend import is_one_cpu
+from jaxsplit.core.control import Lanes
 from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Input, Requirement, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import epsilon
@@ -25,7 +24,6 @@ from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.operators.build import join_flat, split_flat
 
 _NONPOSITIVE = Requirement("at most 0", lambda v: v <= 0)
-_LANES = 64  # at once on a CPU: more leave the cache, and all wait for the slowest
 _ROUNDINGS = 256  # by which a computed matrix may miss being semidefinite
 _WITHOUT_ANSWER = Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE, Status.INVALID_PARAMETER
 
@@ -145,22 +143,11 @@ class Layer:
 
     def _batch(self, *values: Array) -> tuple[tuple[Array, ...], Solution]:
         each = zip(values, self._parameters, strict=True)
-        axes = [0 if value.ndim > parameter.ndim else None for value, parameter in each]
-        if 0 not in axes:
+        mapped = tuple(value.ndim > parameter.ndim for value, parameter in each)
+        if not any(mapped):
             return self._one(*values)
-        count, in_lanes = len(values[axes.index(0)]), jax.vmap(self._one, axes)
-        if count <= _LANES or not is_one_cpu():
-            return in_lanes(*values)
-
-        def group(lanes: Array) -> tuple[tuple[Array, ...], Solution]:
-            each = zip(values, axes, strict=True)
-            return in_lanes(*(value if axis is None else value[lanes] for value, axis in each))
-
-        # The last lane fills the last group, for a shorter one would be a second program.
-        groups = math.ceil(count / _LANES)
-        lanes = np.minimum(np.arange(groups * math.ceil(count / groups)), count - 1)
-        found = jax.lax.map(group, lanes.astype(np.int32).reshape(groups, -1))
-        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
+        # Under `jax.vmap` only the solve would run in groups. Here its derivative does too.
+        return Lanes(len(values[mapped.index(True)]), values, mapped).in_groups(self._one)
 
     def _one(self, *values: Array) -> tuple[tuple[Array, ...], Solution]:
         dtype, each = (

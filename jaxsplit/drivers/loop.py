@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import backend, control
-from jaxsplit.core.control import in_any_lane, in_turn_if_faster, is_mapped, repeat, run_if
+from jaxsplit.core.control import in_any_lane, in_groups, is_mapped, repeat, run_if
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.pytree import cast, map_nodes, nodes
@@ -125,7 +125,7 @@ def _iterated(
     iterate: Callable[..., _End] = functools.partial(_iterate, recording, is_speculating())
     has_matrix = any(isinstance(node, Matrix) for node in nodes(plan.problem))
     if has_matrix and not recording.show_progress:
-        iterate = in_turn_if_faster(iterate)
+        iterate = in_groups(iterate)
     end = iterate(*fixed, max_steps)
     assume(end.holds)
     return end

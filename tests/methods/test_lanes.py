@@ -1,4 +1,4 @@
-"""The working set under vmap on one CPU, where lanes take turns or share products."""
+"""Solves under vmap on one CPU, where lanes take turns or share products."""
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,19 @@ def test_small_supports_take_turns_and_large_ones_share_products():
             assert relative_kkt(A, b, js.ElasticNet(weight, 0.5), x) < 1e-7
         largest.append(np.count_nonzero(sols.x[:-1], axis=1).max())
     assert largest[0] < 136 // 4 < 280 < largest[1]
+
+
+@pytest.mark.optimised
+def test_many_small_lanes_run_in_groups_and_keep_their_places():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((131, 20, 6)), rng.standard_normal(20)  # the last group is short
+    A[77, 0, 0] = np.nan
+    traced = jax.jit(jax.vmap(lambda A: js.solve(lasso(A, b, 2.0), js.ProxGradient()))).trace(A)
+    assert "f64[44,20,6]" in str(traced.jaxpr)
+    sols = traced.lower().compile()(A)
+    assert np.flatnonzero(~sols.converged).tolist() == [77]
+    for own, x in zip(np.delete(A, 77, 0), np.delete(sols.x, 77, 0), strict=True):
+        assert relative_kkt(own, b, js.L1(2.0), x) < 1e-6
 
 
 def test_nested_lanes_on_collinear_columns_and_their_gradient():
