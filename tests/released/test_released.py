@@ -4,29 +4,33 @@ import inspect
 import itertools
 import operator
 import pickle
+import re
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from sklearn.base import clone
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone, is_classifier
 
 import jaxsplit as js
 import jaxsplit.plot
 import jaxsplit.sklearn
 
 HERE = Path(__file__).parent
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def described(parameter):
     star = "*" if parameter.kind == parameter.KEYWORD_ONLY else ""
     default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-    return star + parameter.name + default
+    return star + parameter.name + re.sub(r" at 0x\w+", "", default)
 
 
-def test_every_name_keeps_its_arguments():
-    for line in (HERE / "signatures_0.1.0.txt").read_text().splitlines():
+@each_release
+def test_every_name_keeps_its_arguments(release):
+    for line in (HERE / f"signatures_{release}.txt").read_text().splitlines():
         name, _, arguments = line.partition(":")
         then = [argument.strip() for argument in arguments.split("|") if argument.strip()]
         parameters = inspect.signature(operator.attrgetter(name)(js)).parameters.values()
@@ -37,16 +41,31 @@ def test_every_name_keeps_its_arguments():
         assert all("=" in argument for argument in set(now) - set(then)), name
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_pickled_estimators_load_print_predict_and_fit_again():
-    stored = pickle.loads((HERE / "estimators_0.1.0.pickle").read_bytes())
-    assert len(stored) == 6
-    for case in stored:
-        model, X, y = case["model"], case["X"], case["y"]
+def pickled(release):
+    stored = pickle.loads((HERE / f"estimators_{release}.pickle").read_bytes())
+    assert len(stored) >= 6
+    return [operator.itemgetter("model", "X", "y", "predictions")(case) for case in stored]
+
+
+def assert_predicts(model, X, expected, atol):
+    if is_classifier(model):
+        assert_array_equal(model.predict(X), expected)
+    else:
+        assert_allclose(model.predict(X), expected, rtol=0, atol=atol)
+
+
+@each_release
+def test_pickled_estimators_load_print_and_predict(release):
+    for model, X, _, predictions in pickled(release):
         assert repr(model).startswith("Sparse")
-        assert_allclose(model.predict(X), case["predictions"], rtol=1e-12)
-        assert_allclose(clone(model).fit(X, y).predict(X), case["predictions"], atol=1e-6)
-        assert_allclose(model.fit(X, y).predict(X), case["predictions"], atol=1e-6)
+        assert_predicts(model, X, predictions, 1e-12)
+
+
+@each_release
+def test_pickled_estimators_fit_again(release):
+    for model, X, y, predictions in pickled(release):
+        assert_predicts(clone(model).fit(X, y), X, predictions, 1e-6)
+        assert_predicts(model.fit(X, y), X, predictions, 1e-6)
 
 
 def test_traits_may_be_overridden_and_called_as_methods():
