@@ -78,7 +78,7 @@ def kkt_judge(problem: Problem, start: State) -> Judge:
             _gap(now, sizes, found.units, misfit, errors, sum(inside)),
         ]
         for error, own in zip(errors, sizes.blocks, strict=True):
-            verdicts.append(relative(error, own.gradient, own.gross))
+            verdicts.append(relative(error, own.gradient, own.gross, net=own.net))
         worst = Verdict(*map(largest, zip(*verdicts, strict=True)))
         idle = functools.partial(_without_multiplier, now, sizes, misfit, found.units, constants)
         if misfit.size >= backend.SMALL_MATRIX:  # the rows alone mostly rule that out

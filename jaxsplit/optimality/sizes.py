@@ -40,6 +40,7 @@ class BlockSizes(NamedTuple):
     span: Array  # how far from its solution it could matter to be
     is_flat: Array  # whether it leads, and has no curvature
     gradient: Array
+    net: Array  # the part of that which no multipliers inflate by cancelling
     terms: Array  # of its own gradient
     gross: Array  # those, or the others' where their rounding reaches it
     bend: Array  # what a move as long as x would add to the gradient
@@ -275,7 +276,7 @@ def _block_sizes(now: _Magnitudes, typical: _Slopes, lengths: _Lengths) -> list[
         H, unit, point, span = now.curvatures[i], now.units[i], now.points[i], lengths.spans[i]
         leads, bend = i in now.leading, H * lengths.extent * unit
         size = now.within(i, terms, jnp.where((H > 0) & leads, typical.net, typical.summed) / unit)
-        borrowed = typical.gross / unit
+        borrowed, most = typical.gross / unit, None
         if leads:
             # A cost and a curvature give an entry its own scale, even if most others are extreme.
             most = jnp.where(
@@ -285,7 +286,8 @@ def _block_sizes(now: _Magnitudes, typical: _Slopes, lengths: _Lengths) -> list[
         if leads and traits.has_diagonal_hessian(now.functions[i]):
             # An extreme weight or value makes a large error of a negligible move.
             size += floor * H * jnp.where(point > lengths.longest * unit, point, span)
-        gross = jnp.maximum(terms, borrowed)
-        return BlockSizes(span, (H == 0) & leads, now.tilts[i] + size, terms, gross, bend)
+        gradient, gross = now.tilts[i] + size, jnp.maximum(terms, borrowed)
+        net = gradient if most is None else now.tilts[i] + jnp.minimum(size, most / CANCELLATION)
+        return BlockSizes(span, (H == 0) & leads, gradient, net, terms, gross, bend)
 
     return [of_block(i, terms) for i, terms in enumerate(now.terms)]

@@ -159,6 +159,7 @@ def test_runaway_iterates_of_an_infeasible_program_prove_nothing_else(seed):
     assert case.verdict == "infeasible" and status != js.Status.UNBOUNDED
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("make", "program", "seeds"),
     [(planted.total_variation, 1, [22, 43, 319, 534]), (planted.random_sum, 2, [13, 382])],
