@@ -74,9 +74,14 @@ def test_both_modes_match_finite_differences(make):
         sol = js.solve(make(t), tol=1e-11)
         return jnp.sum(jnp.sin(sol.x.real + 2 * sol.x.imag)) + sol.objective
 
-    forward = jax.jit(lambda t: jax.jvp(loss, (t,), (1.0,)))
-    expected = central_difference(lambda t: forward(t)[0], 0.0, h=1e-5)
-    assert_allclose([forward(0.0)[1], jax.jit(jax.grad(loss))(0.0)], expected, rtol=1e-4)
+    @jax.jit
+    def both(t):
+        """`grad` is such a transpose. Here the two modes share one solve."""
+        value, forward = jax.linearize(loss, t)
+        return value, [forward(1.0), *jax.linear_transpose(forward, t)(1.0)]
+
+    expected = central_difference(lambda t: both(t)[0], 0.0, h=1e-5)
+    assert_allclose(both(0.0)[1], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["log-sum", "isotropic TV"])
