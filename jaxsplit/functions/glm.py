@@ -18,7 +18,7 @@ from jaxsplit.core.inputs import (
     check_count,
     is_traced,
 )
-from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.numerics import epsilon, positive_or
 from jaxsplit.core.pytree import Changes, Given, data, parameter, plain, require, static
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.losses import Huber
@@ -178,7 +178,13 @@ class Multinomial(LinearModel):
         return super().__call__(x) + jnp.sum(self._centring(x) * x) / 2
 
     def gradient(self, x: Array) -> Array:
-        return super().gradient(x) + self._centring(x)
+        if self.centring is None:
+            return super().gradient(x)
+        # Where one class is nearly certain, the rounding of a row's sum would drown the gradient.
+        mean = jnp.mean(x, 1, keepdims=True)
+        is_rounding = jnp.abs(mean) <= 4 * epsilon(x) * jnp.max(jnp.abs(x), 1, keepdims=True)
+        mean -= lax.stop_gradient(jnp.where(is_rounding, mean, 0))
+        return super().gradient(x) + self.centring * mean
 
     def hessian(self, x: Array, v: Array) -> Array:
         bend = jax.jvp(self.loss_gradient, (self.A(x),), (self.A(v),))[1]

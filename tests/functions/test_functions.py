@@ -121,3 +121,12 @@ def test_a_row_of_counts_without_weight_has_a_derivative_and_never_overflows():
 
     assert_allclose(jax.grad(x)(0.0), 1.5, rtol=1e-6)
     assert js.Poisson([[1.0], [1e9]], [2, 5], [1, 0])(np.ones(1)) == pytest.approx(np.e - 2)
+
+
+def test_the_rounding_of_an_intercepts_sum_does_not_drown_a_nearly_certain_class():
+    f = js.Multinomial(np.ones((2, 1)), [0, 0], classes=3)
+    centred, x = f.replace(centring=np.ones((1, 1))), np.array([[20.3, -10.1, -10.2 + 4e-15]])
+    others = 2 * np.exp(x[0, 1:] - x[0, 0])
+    assert x.sum() != 0
+    assert_allclose(centred.gradient(x)[0], [-others.sum(), *others], rtol=1e-10)
+    assert_allclose(jax.jvp(centred.gradient, (x,), (np.ones((1, 3)),))[1], 1)
