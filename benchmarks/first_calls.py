@@ -1,14 +1,12 @@
 """The first call of a new process, with an empty cache on disk and with a filled one.
 
-Each task is a model in float32 at default settings, timed from NumPy data to a NumPy answer. It is
-paired with release 0.2.0, which is taken from git.
+Each task is a model in float32 at default settings, timed from NumPy data to a NumPy answer.
 """
 
 import functools
 import importlib
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -18,9 +16,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from benchmarks.timing import DOCS, duration, in_fresh_process, publish
+from benchmarks.timing import duration, in_fresh_process, publish
 
-RELEASE = "4a6b12a"
 REPEATS = 3
 AGREEMENT = 1e-2  # between a peer's answer and ours, relative to its largest entry
 PACKAGES = {"scikit-learn": "sklearn.linear_model", "celer": "celer", "skglm": "skglm"}
@@ -149,9 +146,7 @@ TASKS = {
 }
 
 
-def measure(task, solver, release):
-    if solver == "release":
-        sys.path.insert(0, release)
+def measure(task, solver):
     run = TASKS[task][0](solver)
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
@@ -159,33 +154,25 @@ def measure(task, solver, release):
     return time.perf_counter() - start, x.tolist()
 
 
-def row(task, release, with_peers):
-    solvers = ["first", "second", "release", *TASKS[task][1] * with_peers]
+def row(task):
+    solvers = ["first", "second", *TASKS[task][1]]
     seconds, answers = {solver: [] for solver in solvers}, {}
     for _ in range(REPEATS):
         with tempfile.TemporaryDirectory() as os.environ["JAXSPLIT_CACHE_DIR"]:
             for solver in solvers:
-                taken, answers[solver] = in_fresh_process(__spec__.name, task, solver, release)
+                taken, answers[solver] = in_fresh_process(__spec__.name, task, solver)
                 seconds[solver].append(taken)
     assert answers["first"] == answers["second"]
     for x in answers.values():
         np.testing.assert_allclose(answers["first"], x, atol=AGREEMENT * np.abs(x).max())
-    ours = [
-        f"{duration(np.median(own))}, {np.median(np.divide(own, seconds['release'])):.2f}"
-        for own in (seconds["first"], seconds["second"])
-    ]
-    peers = "; ".join(f"{peer}, {duration(np.median(seconds[peer]))}" for peer in solvers[3:])
-    return [task, *ours, *[peers or "–"] * with_peers]
+    cells = {solver: duration(np.median(own)) for solver, own in seconds.items()}
+    peers = "; ".join(f"{peer}, {cells[peer]}" for peer in solvers[2:])
+    return [task, cells["first"], cells["second"], peers or "–"]
 
 
 def main():
-    is_newest = jax.__version_info__ >= (0, 11)
-    header = ["task", "first process", "a later one", *["peers, in a new process"] * is_newest]
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxsplit"], cwd=DOCS.parent)
-    with tempfile.TemporaryDirectory() as release:
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        rows = [row(task, release, is_newest) for task in TASKS]
-    publish("first_calls" if is_newest else "first_calls_oldest", header, rows)
+    header = ["task", "first process", "a later one", "peers, in a new process"]
+    publish("first_calls", header, [row(task) for task in TASKS])
 
 
 if __name__ == "__main__":

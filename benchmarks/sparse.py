@@ -1,14 +1,11 @@
-"""A large sparse lasso against skglm, and the choice of sparse layout."""
+"""A large sparse lasso against skglm."""
 
 import json
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
-from jax.experimental.sparse import BCOO
 
 import jaxsplit as js
 from benchmarks import problems
@@ -63,26 +60,6 @@ def lasso_row(rows, fraction):
     ]
 
 
-def layouts():
-    A, b = instance(20_000)
-
-    def there_and_back(apply, adjoint):
-        return jax.jit(
-            lambda M: lax.fori_loop(
-                0, 20, lambda _, y: apply(M, adjoint(M, y)) / 100, jnp.asarray(b)
-            )
-        )
-
-    ours, bcoo = js.as_operator(A), BCOO.from_scipy_sparse(A)
-    with_ours = there_and_back(lambda M, x: M(x), lambda M, y: M.adjoint(y))
-    with_bcoo = there_and_back(lambda M, x: M @ x, lambda M, y: y @ M)
-    np.testing.assert_allclose(with_ours(ours), with_bcoo(bcoo), rtol=1e-6)
-    seconds = race(
-        {"gather and scatter-add (ours)": lambda: with_ours(ours), "BCOO": lambda: with_bcoo(bcoo)}
-    )
-    return [[name, duration(total / 20)] for name, total in seconds.items()]
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
@@ -97,4 +74,3 @@ if __name__ == "__main__":
         publish(
             "sparse", header, [lasso_row(n, w) for w in (0.1, 0.01) for n in (2000, 6000, 20_000)]
         )
-        publish("layouts", ["layout", "Ax and Aᵀy"], layouts())
