@@ -137,9 +137,9 @@ def shares_beyond_solves(fit, X):
     """How much longer a fit takes than its compiled programs, and than those and a copy of X."""
     call, spent, shares = fitting.Task._call, [], []
 
-    def timed(*args):
+    def timed(*args, **options):
         start = time.perf_counter()
-        result = jax.block_until_ready(call(*args))
+        result = jax.block_until_ready(call(*args, **options))
         spent.append(time.perf_counter() - start)
         return result
 

@@ -54,7 +54,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
         _, problem = problem_of_size(int(sys.argv[1]))
-        first, second = (once(lambda: js.solve(problem, METHOD)) for _ in range(2))
+        first, second = (once(lambda: guarded_steps(problem, 0)) for _ in range(2))
         print(json.dumps(first - second))
     else:
         header = ["size", "step", "bare products", "ratio", "set-up", "compilation"]
