@@ -162,7 +162,7 @@ def row(name, ours, theirs, data, loss, penalty):
 
     def accurate(model):
         if hasattr(ours, "cv"):
-            alpha = model.alpha_ if hasattr(model, "alpha_") else 1 / (len(y) * model.C_)
+            alpha = 1 / (len(y) * model.C_) if hasattr(model, "C_") else model.alpha_
             exact = (SparseClassifier if is_classifier(ours) else SparseRegressor)(alpha)
         else:
             alpha, exact = ours.alpha, clone(ours)
