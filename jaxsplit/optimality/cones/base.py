@@ -141,8 +141,9 @@ class Cone(Node):
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Those along which one cone lies."""
-        return tuple(range(len(self.shape)))
+        """Those along which one cone lies: the function's `axis`, or all if it has none."""
+        axis, rank = getattr(self.h, "axis", None), len(self.shape)
+        return tuple(range(rank)) if axis is None else (axis % rank,)
 
     @property
     def length(self) -> int:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, short_max, short_sum, sqrt
 from jaxsplit.core.pytree import static
-from jaxsplit.functions.cones import ExponentialCone, PowerCone
+from jaxsplit.functions.cones import PowerCone
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.optimality.cones.base import Cone, Metric, Pair, Scaling, odds
 
@@ -130,8 +130,6 @@ class _DahlAndersen(Scaling):
 
 
 class _Nonsymmetric(Cone):
-    h: ExponentialCone | PowerCone
-
     def margin(self, z: Array) -> Array:
         """Positive inside the cone; else negative or NaN."""
         raise NotImplementedError
@@ -153,10 +151,6 @@ class _Nonsymmetric(Cone):
     def middle(self, ones: Array) -> Array:
         """The point that is its own shadow."""
         raise NotImplementedError
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        return (self.h.axis % len(self.shape),)
 
     def element(self, rows: Array) -> Array:
         return jnp.moveaxis(rows, self.axes[0], 0)

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import epsilon, norm, positive_or, sqrt
 from jaxsplit.functions import traits
-from jaxsplit.functions.cones import SecondOrderCone
 from jaxsplit.functions.groups import Grouped, GroupL1
 from jaxsplit.functions.structured import L2Ball
 from jaxsplit.functions.traits import Piece
@@ -21,12 +20,6 @@ from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
 
 class SecondOrder(Lorentz):
-    h: SecondOrderCone
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        return (self.h.axis % len(self.shape),)
-
     @property
     def tails(self) -> Tails:
         (axis,), shape = self.axes, list(self.shape)
@@ -113,10 +106,6 @@ class Groups(Norms):
     """Along an axis, or by labels."""
 
     h: GroupL1
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        return (self.h.axis % len(self.shape),)
 
     @property
     def degree(self) -> int:
