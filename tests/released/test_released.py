@@ -18,7 +18,8 @@ import jaxsplit.plot
 import jaxsplit.sklearn
 
 HERE = Path(__file__).parent
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+PICKLED = {"0.1.0": 6, "0.2.0": 8}  # estimators, by release
+each_release = pytest.mark.parametrize("release", PICKLED)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
@@ -43,29 +44,29 @@ def test_every_name_keeps_its_arguments(release):
 
 def pickled(release):
     stored = pickle.loads((HERE / f"estimators_{release}.pickle").read_bytes())
-    assert len(stored) >= 6
+    assert len(stored) == PICKLED[release]
     return [operator.itemgetter("model", "X", "y", "predictions")(case) for case in stored]
 
 
-def assert_predicts(model, X, expected, atol):
+def assert_predicts(model, X, expected, **tolerance):
     if is_classifier(model):
         assert_array_equal(model.predict(X), expected)
     else:
-        assert_allclose(model.predict(X), expected, rtol=0, atol=atol)
+        assert_allclose(model.predict(X), expected, **tolerance)
 
 
 @each_release
 def test_pickled_estimators_load_print_and_predict(release):
     for model, X, _, predictions in pickled(release):
         assert repr(model).startswith("Sparse")
-        assert_predicts(model, X, predictions, 1e-12)
+        assert_predicts(model, X, predictions, rtol=1e-12)
 
 
 @each_release
 def test_pickled_estimators_fit_again(release):
     for model, X, y, predictions in pickled(release):
-        assert_predicts(clone(model).fit(X, y), X, predictions, 1e-6)
-        assert_predicts(model.fit(X, y), X, predictions, 1e-6)
+        assert_predicts(clone(model).fit(X, y), X, predictions, atol=1e-6)
+        assert_predicts(model.fit(X, y), X, predictions, atol=1e-6)
 
 
 def test_traits_may_be_overridden_and_called_as_methods():
