@@ -73,6 +73,7 @@ class Poisson(LinearModel):
 
 
 _CLASS = Requirement("whole numbers from 0", lambda v: (v >= 0) & (v < np.inf) & (v == v // 1))
+_ROUNDINGS = 4  # in a row's mean count as zero: fewer stall a solve, more leave the row off centre
 
 
 class Multinomial(LinearModel):
@@ -181,8 +182,8 @@ class Multinomial(LinearModel):
         if self.centring is None:
             return super().gradient(x)
         # Where one class is nearly certain, the rounding of a row's sum would drown the gradient.
-        mean = jnp.mean(x, 1, keepdims=True)
-        is_rounding = jnp.abs(mean) <= 4 * epsilon(x) * jnp.max(jnp.abs(x), 1, keepdims=True)
+        mean, largest = jnp.mean(x, 1, keepdims=True), jnp.max(jnp.abs(x), 1, keepdims=True)
+        is_rounding = jnp.abs(mean) <= _ROUNDINGS * epsilon(x) * largest
         mean -= lax.stop_gradient(jnp.where(is_rounding, mean, 0))
         return super().gradient(x) + self.centring * mean
 
