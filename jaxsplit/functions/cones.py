@@ -223,6 +223,10 @@ def _log(x: Array) -> Array:
 
 class _Search(NamedTuple):
     x: Array
+    # Carried, not recomputed: fused copies of the map round differently, and near the root one
+    # copy would bisect while another stops the search.
+    value: Array
+    slope: Array
     low: Array
     high: Array
     step: Array  # the last one's length; 0 once x is found
@@ -234,16 +238,18 @@ def _root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
     def bracketed(fn: Callable[[Array], Array], _: Array) -> Array:
         def narrow(old: _Search) -> _Search:
-            value, slope = jax.jvp(fn, (old.x,), (jnp.ones_like(old.x),))
-            low, high = jnp.where(value > 0, old.low, old.x), jnp.where(value > 0, old.x, old.high)
-            newton, size = old.x - value / slope, 1 + jnp.abs(old.x)
+            is_above = old.value > 0
+            low, high = jnp.where(is_above, old.low, old.x), jnp.where(is_above, old.x, old.high)
+            newton, size = old.x - old.value / old.slope, 1 + jnp.abs(old.x)
             is_fast = (newton >= low) & (newton <= high) & (2 * jnp.abs(newton - old.x) <= old.step)
             x = jnp.where(is_fast, newton, (low + high) / 2)
             step = jnp.abs(x - old.x)
             step = jnp.where(step > jnp.where(is_fast, eps**_LAST_STEP, eps) * size, step, 0)
-            return control.select(old.step > 0, _Search(x, low, high, step), old)
+            value, slope = jax.jvp(fn, (x,), (jnp.ones_like(x),))
+            return control.select(old.step > 0, _Search(x, value, slope, low, high, step), old)
 
-        start = _Search((low + high) / 2, low, high, high - low)
+        # Without a slope the first step bisects.
+        start = _Search(low, -jnp.ones_like(low), jnp.zeros_like(low), low, high, high - low)
         return control.repeat(narrow, start, while_=lambda now: jnp.any(now.step > 0)).x
 
     def divided(slope: Callable[[Array], Array], rhs: Array) -> Array:
