@@ -14,7 +14,7 @@ from jaxsplit.core.speculation import assume, rarely, speculate
 from jaxsplit.drivers import cache, programs
 from jaxsplit.drivers.request import checked
 
-# Operations in each lowered program: about 5% above today's. Each adds about 1 ms to a first call.
+# Operations in each lowered program: up to 6% above today's. Each adds about 1 ms to a first call.
 MOST_OPERATIONS = {
     first_calls.lasso: 2100,
     first_calls.estimator: 2600,
@@ -23,6 +23,7 @@ MOST_OPERATIONS = {
     first_calls.trend: 4750,
     first_calls.image: 2950,
 }
+ALLOWANCE = 1.05 if jax.__version_info__ < (0, 11) else 1  # jax 0.10 lowers to up to 5% more
 
 
 class Lowered(Exception):
@@ -38,7 +39,7 @@ def test_default_programs_stay_small(task, monkeypatch):
     with jax.enable_x64(False), pytest.raises(Lowered) as text:
         task("jaxsplit")()
     lines = str(text.value).splitlines()
-    assert sum(line.lstrip().startswith("%") for line in lines) <= MOST_OPERATIONS[task]
+    assert sum(line.lstrip().startswith("%") for line in lines) <= ALLOWANCE * MOST_OPERATIONS[task]
 
 
 def doubled_if_negative(x):
