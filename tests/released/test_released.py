@@ -1,5 +1,6 @@
 """Programs and pickles from earlier releases keep working. Those releases wrote the files here."""
 
+import dataclasses
 import inspect
 import itertools
 import operator
@@ -26,6 +27,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Inconsistent
 def described(parameter):
     star = "*" if parameter.kind == parameter.KEYWORD_ONLY else ""
     default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    if parameter.default is dataclasses.MISSING:  # its repr depends on the version of Python
+        default = "=MISSING"
     return star + parameter.name + re.sub(r" at 0x\w+", "", default)
 
 
