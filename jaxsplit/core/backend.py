@@ -14,6 +14,8 @@ Options: TypeAlias = tuple[tuple[str, str | bool], ...]
 
 # GPUs and TPUs multiply below float32 by default, which no residual of ours would survive.
 PRECISION = jax.lax.Precision.HIGHEST
+# The CPU keeps all digits anyway. Asked for them, jax 0.12.2 takes 10 to 60 times as long.
+CPU_PRECISION = jax.lax.Precision.DEFAULT
 
 # The largest side of a matrix that is ever factorized: 0.5 GB in float64.
 MAX_FACTORED_SIDE = 8192

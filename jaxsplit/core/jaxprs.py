@@ -2,6 +2,7 @@
 
 import copyreg
 import functools
+import operator
 import pickle
 import sys
 import weakref
@@ -12,14 +13,16 @@ from typing import TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, get_opaque_trace_state
 
+from jaxsplit.core import backend
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.snapshot import contents
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
+_FULL = (backend.PRECISION,) * 2
 
 
 def current_trace() -> object:
@@ -64,13 +67,44 @@ class Code:
     def __call__(self, values: Sequence[Array]) -> list[Array]:
         given = zip(values, self.closed.in_avals, strict=True)
         inputs = [x if jnp.result_type(x) == a.dtype else jnp.asarray(x, a.dtype) for x, a in given]
-        return _evaluate(self.closed.jaxpr, [*self.closed.consts, *inputs])
+        jaxpr, inputs = self.closed.jaxpr, [*self.closed.consts, *inputs]
+        if self._on_cpu is jaxpr:
+            return _evaluate(jaxpr, inputs)
+        on_cpu, elsewhere = (functools.partial(_evaluate, each) for each in (self._on_cpu, jaxpr))
+        return lax.platform_dependent(inputs, cpu=on_cpu, default=elsewhere)
+
+    @functools.cached_property
+    def _on_cpu(self) -> Jaxpr:
+        return _with_cpu_precision(self.closed.jaxpr)
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or isinstance(other, Code) and self.structure == other.structure
+
+
+def _with_cpu_precision(item: Input) -> Input:
+    """A jaxpr, or a part of one, with its products as `contract` has them on the CPU.
+
+    It is the same object if it has none.
+    """
+    if isinstance(item, Jaxpr):
+        eqns = _with_cpu_precision(item.eqns)
+        return item if eqns is item.eqns else item.replace(eqns=eqns)
+    if isinstance(item, ClosedJaxpr):
+        jaxpr = _with_cpu_precision(item.jaxpr)
+        return item if jaxpr is item.jaxpr else item.replace(jaxpr=jaxpr)
+    if isinstance(item, JaxprEqn):
+        changes = {name: _with_cpu_precision(value) for name, value in item.params.items()}
+        if item.primitive is lax.dot_general_p and item.params["precision"] == _FULL:
+            changes["precision"] = (backend.CPU_PRECISION,) * 2
+        is_same = all(changes[name] is value for name, value in item.params.items())
+        return item if is_same else item.replace(params=changes)
+    if type(item) in (list, tuple):
+        parts = type(item)(map(_with_cpu_precision, item))
+        return item if all(map(operator.is_, parts, item)) else parts
+    return item
 
 
 def lift_values(

@@ -10,6 +10,7 @@ from jaxsplit.core import backend, control
 from jaxsplit.core.control import select, unless_mapped
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import divide, epsilon, positive_or
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import cast
 from jaxsplit.drivers.loop import run_to_end
 from jaxsplit.drivers.run import default_tol
@@ -17,7 +18,7 @@ from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.working_set.method import WorkingSet
-from jaxsplit.operators.dense import Dense, contract, gram_of_columns
+from jaxsplit.operators.dense import Dense, gram_of_columns
 from jaxsplit.planning.choice import Stage
 from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.composite import Composite

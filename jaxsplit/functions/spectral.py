@@ -21,13 +21,13 @@ from jaxsplit.core.numerics import (
     real_scalar,
     soft,
 )
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.linear.factor import inverse_root
-from jaxsplit.operators.dense import contract
 
 _LEAST_GRAM_SIDE = 64  # below it, a second way would cost more to compile than it saves
 _GRAM_ERRORS = 1e-10, 5e-5  # in float64 and float32: more would show at the default tol

@@ -10,8 +10,8 @@ from jaxsplit.core import control
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, positive_or
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node
-from jaxsplit.operators.dense import contract
 
 
 class Factor(Node):

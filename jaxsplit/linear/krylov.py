@@ -23,7 +23,7 @@ from jaxsplit.core.numerics import (
     squared_abs,
     totals,
 )
-from jaxsplit.operators.dense import contract
+from jaxsplit.core.products import contract
 
 Map: TypeAlias = Callable[[PyTree], PyTree]
 _Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a product, steps

@@ -17,8 +17,8 @@ from jax.scipy.linalg import cho_solve
 from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import add_scaled, divide, inner, max_abs, real_scalar
+from jaxsplit.core.products import contract
 from jaxsplit.operators.base import Operator
-from jaxsplit.operators.dense import contract
 
 Pair: TypeAlias = tuple[Array, Array]
 Solve: TypeAlias = Callable[[Array, Array], Pair]  # (a, b) -> (dx, t)

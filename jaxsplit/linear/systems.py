@@ -10,11 +10,12 @@ from jaxsplit.core import implicit
 from jaxsplit.core.backend import MAX_FACTORED_SIDE
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, norm, positive_or
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.linear import krylov
 from jaxsplit.linear.factor import Factor
 from jaxsplit.operators.base import Basis, Operator
-from jaxsplit.operators.dense import Dense, contract
+from jaxsplit.operators.dense import Dense
 from jaxsplit.operators.imaging import fourier_multiply, needed_half
 
 

@@ -1,6 +1,5 @@
 """Dense matrices, multiplied without ever being transposed."""
 
-import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -13,24 +12,9 @@ from jaxsplit.core import backend, control
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, data, static
 from jaxsplit.operators.base import Operator
-
-
-def contract(left: Array, right: Array, axes: tuple[int, int] = (1, 0)) -> Array:
-    """Sum over one axis of each factor, at full precision; by default left @ right."""
-    dtype = jnp.promote_types(left.dtype, right.dtype)
-    numbers = ((axes[0],), (axes[1],)), ((), ())
-    product = functools.partial(
-        lax.dot_general, dimension_numbers=numbers, precision=backend.PRECISION
-    )
-    left, right = left.astype(dtype), right.astype(dtype)
-    # The signs keep XLA from fusing the product into a following sum, which runs on one core.
-    if left.size > backend.SMALL_MATRIX and right.ndim == 1:
-        return -product(left, -right)
-    if right.size > backend.SMALL_MATRIX and left.ndim == 1:
-        return -product(-left, right)
-    return product(left, right)
 
 
 def gram_of_columns(matrix: Array, weights: Numeric) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import control
-from jaxsplit.core.backend import PRECISION, SMALL_MATRIX
+from jaxsplit.core.backend import SMALL_MATRIX
 from jaxsplit.core.inputs import Input
 from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, norm
+from jaxsplit.core.products import contract
 
 Map = Callable[[Array], Array]
 
@@ -56,10 +57,10 @@ def largest_eigenvalue(apply: Map, like: Array) -> Array:
         basis, vector = carry
         basis = basis.at[index].set(vector)
         image = lax.stop_gradient(apply(vector.reshape(like.shape))).ravel()
-        column = jnp.dot(basis, image.conj(), precision=PRECISION).conj()
-        rest = image - jnp.dot(column, basis, precision=PRECISION)
-        again = jnp.dot(basis, rest.conj(), precision=PRECISION).conj()
-        rest -= jnp.dot(again, basis, precision=PRECISION)
+        column = contract(basis, image.conj()).conj()
+        rest = image - contract(column, basis, (0, 0))
+        again = contract(basis, rest.conj()).conj()
+        rest -= contract(again, basis, (0, 0))
         length = norm(rest)
         exhausted = length <= 16 * epsilon(like) * norm(image)
         return (basis, jnp.where(exhausted, 0, divide(rest, length))), column
@@ -68,7 +69,7 @@ def largest_eigenvalue(apply: Map, like: Array) -> Array:
     (basis, _), columns = control.scan(extend, start, jnp.arange(steps))
     projected = jnp.tril(columns, -1).conj()
     weights = _dominant_vector(projected + jnp.triu(columns.T))
-    vector = jnp.dot(weights, basis, precision=PRECISION).reshape(like.shape)
+    vector = contract(weights, basis, (0, 0)).reshape(like.shape)
     return _rayleigh(apply, lax.stop_gradient(vector))
 
 
@@ -77,7 +78,7 @@ def _dominant_vector(matrix: Array) -> Array:
 
     def square(_: Array, power: Array) -> Array:
         power = divide(power, max_abs(power), 1)
-        return jnp.dot(power, power, precision=PRECISION)
+        return contract(power, power)
 
     return control.times(20, square, matrix)[:, 0]
 

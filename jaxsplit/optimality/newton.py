@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
@@ -20,7 +21,7 @@ from jaxsplit.linear import equilibration, saddle
 from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
 from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
 from jaxsplit.operators.build import Stack, join_flat
-from jaxsplit.operators.dense import Dense, Matrix, contract
+from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.imaging import FiniteDifference
 from jaxsplit.optimality.cones.base import Cone

@@ -13,11 +13,12 @@ from jaxsplit.core import backend
 from jaxsplit.core.control import in_any_lane
 from jaxsplit.core.inputs import Input, is_traced
 from jaxsplit.core.numerics import divide
+from jaxsplit.core.products import contract
 from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.merged import tilted
 from jaxsplit.functions.smooth import on_matrix
-from jaxsplit.operators.dense import Dense, contract
+from jaxsplit.operators.dense import Dense
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite

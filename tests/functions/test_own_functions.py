@@ -182,21 +182,24 @@ def test_a_stopping_rule_sees_new_values():
         assert js.solve(lasso(), js.ADMM(), stop=rule).steps == last
 
 
-def test_own_products_are_lowered_at_full_precision():
+def test_products_ask_for_full_precision_except_on_the_cpu():
+    """There it buys nothing, and jax 0.12.2 multiplies by a vector over ten times slower."""
+
     def loss(A):
-        fit = js.LeastSquares(js.MatrixFree(lambda x: A @ x, 3), P_B.astype("f4"))
-        own = js.Smooth(lambda x: distance(A @ x, 1.0))
-        return sum(
-            js.solve(js.Composite(f, js.L1(0.5)), start=jnp.zeros(3)).x[0] for f in (fit, own)
+        b, twice = P_B.astype("f4"), lambda x: jax.lax.map(lambda x: A @ x, jnp.stack([x, x]))
+        fits = (
+            js.LeastSquares(A, b),
+            js.LeastSquares(js.MatrixFree(lambda x: A @ x, 3), b),
+            js.Smooth(lambda x: distance(jax.jit(twice)(x), 1.0)),
         )
+        return sum(js.solve(js.Composite(f, js.L1(0.5)), start=jnp.zeros(3)).x[0] for f in fits)
 
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["tpu"])(P_A.astype("f4"))
-    products = [
-        line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line
-    ]
-    assert products
-    assert all("HIGHEST" in line for line in products)
+        traced = jax.jit(jax.grad(loss)).trace(P_A.astype("f4"))
+        for platform in ("cpu", "cuda", "tpu"):
+            lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+            asks = {"HIGHEST" in line for line in lines if "stablehlo.dot_general" in line}
+            assert asks == {platform != "cpu"}
 
 
 def test_a_step_stays_inside_the_domain():

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, norm, real_scalar
-from jaxsplit.operators.dense import contract
+from jaxsplit.core.products import contract
 
 
 class Anderson(NamedTuple):

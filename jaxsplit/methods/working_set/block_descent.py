@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, next_momentum, reduce_together
+from jaxsplit.core.products import contract
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
-from jaxsplit.operators.dense import Dense, contract
+from jaxsplit.operators.dense import Dense
 
 
 def priority(model: QuadraticModel) -> Array:

@@ -13,11 +13,12 @@ from jax import Array, lax
 from jaxsplit.core import backend, control
 from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
+from jaxsplit.core.products import contract
 from jaxsplit.functions import traits
 from jaxsplit.linear.factor import inverse_root
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
-from jaxsplit.operators.dense import Dense, contract
+from jaxsplit.operators.dense import Dense
 
 
 class _Carry(NamedTuple):
