@@ -26,17 +26,60 @@ STANDARD = {
 ONE_OF_EACH = "lp_1", "lp_ineq_constraints", "socp_3ax1", "sdp_batched", "sdp_pcp_1", "expcone_1"
 
 
-@pytest.mark.filterwarnings("ignore:::cvxpy")
+# CVXPY canonicalizes in another way for each: no parameter, DPP, and not DPP.
+FACTORS = {"plain": lambda p: 1, "dpp": lambda p: p, "not_dpp": lambda p: p * p}
+
+
+@pytest.mark.filterwarnings("ignore:::cvxpy", "ignore:You are solving a parameterized")
+@pytest.mark.parametrize("factor", FACTORS)
 @pytest.mark.parametrize(
     "name",
     [pytest.param(n, marks=[pytest.mark.exhaustive] * (n not in ONE_OF_EACH)) for n in STANDARD],
 )
-def test_what_cvxpy_asks_of_a_solver(name):
+def test_what_cvxpy_asks_of_a_solver(name, factor, monkeypatch):
+    def solve(helper, solver, **options):
+        one = FACTORS[factor](cp.Parameter(nonneg=True, value=1))
+        objective = type(helper.objective)(one * helper.objective.expr)
+        helper.prob = cp.Problem(objective, helper.constraints)
+        helper.prob.solve(solver=solver, **options)
+
+    if factor != "plain":
+        monkeypatch.setattr(helpers.SolverTestHelper, "solve", solve)
     try:
         STANDARD[name](solver=cp.CLARABEL)
     except Exception as error:
         pytest.skip(f"Clarabel does not pass it: {error!r}")
     STANDARD[name](solver=Solver())
+
+
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized")
+@pytest.mark.parametrize("factor", ["dpp", "not_dpp"])
+def test_each_solve_sees_the_parameters_as_they_are(factor):
+    x, p = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - 1)), [x[0] + FACTORS[factor](p) * x[1] <= 0]
+    )
+    for p.value in (1.0, 0.0, 3.0):  # noqa: B020
+        slope = FACTORS[factor](p.value)
+        assert problem.solve(solver=Solver()) == pytest.approx((1 + slope) ** 2 / (1 + slope**2))
+
+
+def test_a_parameter_that_becomes_zero_does_not_compile_again(compilations):
+    x, slopes = cp.Variable(80), cp.Parameter(80, value=np.ones(80))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [cp.multiply(slopes, x) <= 1])
+    assert problem.solve(solver=Solver()) == pytest.approx(80)
+    count, slopes.value = len(compilations), np.arange(80) % 2
+    assert problem.solve(solver=Solver()) == pytest.approx(40)
+    assert len(compilations) == count
+
+
+@pytest.mark.filterwarnings("ignore:::cvxpy")
+def test_problems_that_cvxpy_solves_by_way_of_others():
+    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s) + s), [x >= 1])
+    assert problem.solve(solver=Solver()) == pytest.approx(2)
+    ratio = cp.Problem(cp.Minimize(x / s), [x >= 1, s <= 2, s >= 1, x <= 3])
+    assert ratio.solve(solver=Solver(), qcp=True) == pytest.approx(0.5, abs=1e-4)
 
 
 def nearest_in_ball():
@@ -230,3 +273,46 @@ def test_bad_problems_and_values_raise_and_say_why():
     P, y = cp.Parameter((2, 2), PSD=True), cp.Variable(2)
     with pytest.raises(ValueError, match="positive semidefinite"):
         Layer(cp.Problem(cp.Minimize(cp.sum_squares(P @ y - 1))), [P], [y])(np.diag([1.0, -1]))
+
+
+def test_a_layer_never_keeps_the_value_that_a_parameter_holds():
+    x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True, value=np.eye(2))
+    problem = cp.Problem(cp.Minimize(cp.maximum(cp.quad_form(x, Q), 0) + cp.sum_squares(x - 2)))
+    with pytest.raises(ValueError, match="not DPP"):
+        Layer(problem, [Q], [x])
+    assert_allclose(Q.value, np.eye(2))
+
+
+def test_bounds_that_are_parameters_in_either_precision():
+    lower, target = cp.Parameter(2), cp.Parameter(2)
+    try:
+        x = cp.Variable(2, bounds=[lower, 5])
+    except ValueError:
+        pytest.skip("this CVXPY takes only numbers as bounds")
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - target))), [lower, target], [x])
+    with jax.enable_x64(False):
+        assert_allclose(layer([1, -1], [0, 7])[0], [1, 5], atol=1e-4)
+    found, pull_back = jax.vjp(lambda lower: layer(lower, np.zeros(2))[0], np.array([0.1, -1]))
+    assert_allclose([found, *pull_back(np.ones(2))], [[0.1, 0], [1, 0]], atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:::cvxpy")
+@pytest.mark.parametrize(
+    ("attributes", "entry", "words"),
+    [
+        ({"bounds": [0, 1]}, 5, "within its bounds"),
+        ({"bounds": [None, np.full((2, 2), 1.0)]}, 5, "within its bounds"),
+        ({"diag": True}, 1, "diagonal"),
+        ({"sparsity": [(0, 1), (0, 1)]}, 1, "zero outside its sparsity pattern"),
+        ({"integer": True}, 0.5, "integer"),
+        ({"boolean": True}, 2, "0 or 1"),
+    ],
+)
+def test_a_value_that_cvxpy_would_refuse(attributes, entry, words):
+    X, P = cp.Variable((2, 2)), cp.Parameter((2, 2), **attributes)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(X - P))), [P], [X])
+    values = np.array([np.eye(2), [[1, entry], [0, 1]]])
+    with pytest.raises(ValueError, match=words):
+        layer(values)
+    if "diag" in attributes:  # under a trace all go one way
+        assert_allclose(jax.jit(layer)(values)[0], [np.eye(2), np.full((2, 2), np.nan)], atol=1e-7)

@@ -1,5 +1,7 @@
 """All that depends on how CVXPY works inside."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -10,6 +12,7 @@ from cvxpy import settings
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from jaxsplit.core.inputs import Input
 from jaxsplit.cvxpy.program import Block, Program, Tensor
@@ -61,16 +64,21 @@ class Interface(ConicSolver):
         solver_opts: Input,
         solver_cache: Input = None,
     ) -> Result:
-        source, cache = data[settings.PARAM_PROB], {} if solver_cache is None else solver_cache
+        # CVXPY may reuse its objects for new numbers, so only the matrices themselves are trusted.
+        cache = {} if solver_cache is None else solver_cache
+        constraints = data[settings.PARAM_PROB].constraints
+        P = data.get(settings.P, (0, 0))
+        matrices = P, data[settings.C][None], -data[settings.A], data[settings.B][:, None]
+        entries = [_entries(each) for each in matrices]
+        form = _Form.of(entries, constraints)
         known, program, last = cache.get(self.name(), (None, None, None))
-        if known is not source:  # a problem that is not DPP is canonicalized again for each solve
-            program, last = _program(source), last if _is_alike(known, source) else None
-        parameters = np.zeros(source.total_param_size)
-        for each in source.parameters:
-            parameters[_columns(source, each)] = np.ravel(_dense(each.value), "F")
+        if known != form:
+            program = _program_of_entries(entries, constraints)
+            last = last if known and known.shapes == form.shapes else None
         options = {k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"}
-        result = self.run(program, parameters, last if warm_start else None, verbose, **options)
-        cache[self.name()] = source, program, result.extra
+        values = np.concatenate([each.data for each in entries])
+        result = self.run(program, values, last if warm_start else None, verbose, **options)
+        cache[self.name()] = form, program, result.extra
         return result
 
     def invert(self, result: Result, inverse_data: Input) -> Solution:
@@ -90,15 +98,44 @@ class Interface(ConicSolver):
         return failure
 
 
-def _dense(value: Input) -> np.ndarray:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+def register(solver: Interface) -> None:
+    """Some atoms, such as `perspective`, look the solver up again by its name."""
+    SOLVER_MAP_CONIC[solver.name()] = solver
 
 
-def _is_alike(first: Input, second: Input) -> bool:
-    shapes = [
-        s and (s.x.size, [(type(c), c.shape) for c in s.constraints]) for s in (first, second)
-    ]
-    return shapes[0] == shapes[1]
+def _entries(matrix: Input) -> Input:
+    """In coordinates. Zeros stay, so that the pattern does not depend on the parameters' values."""
+    if not isinstance(matrix, np.ndarray):
+        return scipy.sparse.coo_array(matrix)
+    places = tuple(np.indices(matrix.shape).reshape(2, -1))
+    return scipy.sparse.coo_array((matrix.ravel(), places), matrix.shape)
+
+
+class _Form(NamedTuple):
+    """All of a canonical problem but the values of its entries."""
+
+    shapes: object
+    pattern: list[bytes]
+
+    @classmethod
+    def of(cls, entries: Sequence[Input], constraints: Sequence[Input]) -> Self:
+        shapes = [each.shape for each in entries], [(type(c), c.shape) for c in constraints]
+        arrays = [*(index for each in entries for index in each.coords), *_exponents(constraints)]
+        return cls(shapes, [array.tobytes() for array in arrays])
+
+
+def _program_of_entries(entries: Sequence[Input], constraints: Sequence[Input]) -> Program:
+    """Its parameters are the entries of P, q, A and b, in that order."""
+    ends = np.cumsum([each.nnz for each in entries])
+    P, q, A, b = (
+        Tensor(M.row, M.col, np.arange(end - M.nnz, end), np.ones(M.nnz), (*M.shape, ends[-1] + 1))
+        for M, end in zip(entries, ends, strict=True)
+    )
+    return Program(P, q, A, b, list(_blocks(constraints, A.shape[0])))
+
+
+def _exponents(constraints: Sequence[Input]) -> list[np.ndarray]:
+    return [np.ravel(c.alpha.value, "F") for c in constraints if isinstance(c, PowCone3D)]
 
 
 def _columns(source: Input, parameter: cp.Parameter) -> np.ndarray:
@@ -141,7 +178,7 @@ def _costs(source: Input) -> Tensor:
     return _split(_tensor(source.q if hasattr(source, "q") else source.c, 1, source.x.size + 1))[0]
 
 
-def _program(source: Input, without: Input = ()) -> Program:
+def _program(source: Input, without: np.ndarray) -> Program:
     """The parameters `without` are 0, and only in the costs."""
     size, height = source.x.size, sum(c.size for c in source.constraints)
     P = None if source.P is None else _tensor(source.P, size, size)
@@ -149,7 +186,6 @@ def _program(source: Input, without: Input = ()) -> Program:
     q = q.where(~np.isin(q.parameters, without))
     flat = source.A if height else scipy.sparse.coo_array((1, q.shape[2]))
     A, b = _split(_tensor(flat, height, size + 1))
-    P = P if P is not None and len(P.values) else None
     return Program(P, q, A, b, list(_blocks(source.constraints, height)))
 
 
@@ -176,7 +212,6 @@ def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
         yield Block(None, (linear,), rows, np.arange(linear) < len(equations))
     elif not joined:  # 0 ≥ 0
         yield Block(None, (1,), scipy.sparse.csr_array((1, height)))
-    alphas = [np.ravel(c.alpha.value, "F") for c in constraints if isinstance(c, PowCone3D)]
     for (kind, side), index in joined.items():
         if kind is PSD:  # in CVXPY it constrains the symmetric part alone
             index = index.reshape(-1, side, side)
@@ -186,7 +221,7 @@ def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
             yield Block(cones.SecondOrderCone(-1), index.shape, picked(index))
         else:
             cone = cones.SecondOrderCone() if kind is SOC else cones.ExponentialCone()
-            power = kind is PowCone3D and cones.PowerCone(np.concatenate(alphas))
+            power = kind is PowCone3D and cones.PowerCone(np.concatenate(_exponents(constraints)))
             yield Block(power or cone, index.T.shape, picked(index.T))
 
 
@@ -207,14 +242,20 @@ class Canonical(NamedTuple):
         probes = [cp.Parameter(each.size) for each in wanted]
         objective = problem.objective.expr
         objective = -objective if isinstance(problem.objective, cp.Maximize) else objective
+        constraints = problem.constraints
         for probe, each in zip(probes, wanted, strict=True):
-            objective += probe @ cp.reshape(each, (each.size,), order="C")
-        probed = cp.Problem(cp.Minimize(objective), problem.constraints)
-        data, chain, _ = probed.get_problem_data(_Canonicalizer(), enforce_dpp=True)
+            entries: cp.Expression = cp.reshape(each, (each.size,), order="C")
+            if each.parameters():  # they are in its bounds, yet CVXPY would refuse the product
+                bounded, entries = entries, cp.Variable(each.size)
+                constraints = [*constraints, entries == bounded]
+            objective += probe @ entries
+        probed = cp.Problem(cp.Minimize(objective), constraints)
+        with _without_values(parameters):
+            data, chain, _ = probed.get_problem_data(_Canonicalizer(), enforce_dpp=True)
         source = data[settings.PARAM_PROB]
 
         renamed = chain.compose_param_id_map() if hasattr(chain, "compose_param_id_map") else {}
-        sources, start = np.full(source.total_param_size, -1), 0
+        sources, start = np.full(source.total_param_size, -1, np.int32), 0
         for each in parameters:
             index = np.arange(start, start := start + each.size).reshape(each.shape)
             lowered = source.id_to_param.get(renamed.get(each.id, [each.id])[0])
@@ -224,6 +265,23 @@ class Canonical(NamedTuple):
         q, columns = _costs(source), np.concatenate([_columns(source, each) for each in probes])
         costs = scipy.sparse.csr_array((q.values, (q.parameters, q.columns)), q.shape[:0:-1])
         return cls(_program(source, without=columns), sources, costs[columns])
+
+
+@contextlib.contextmanager
+def _without_values(parameters: Sequence[Input]) -> Iterator[None]:
+    """CVXPY takes some problems for DPP, and then builds a parameter's value into their data."""
+    values = [each._value for each in parameters]
+    try:
+        for each in parameters:
+            each._value = None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Reading from a sparse")  # CVXPY's own read of None
+            yield
+    except (TypeError, ValueError, AttributeError, cp.error.ParameterError) as error:
+        raise cp.error.DPPError("CVXPY needs a parameter's value to canonicalize it") from error
+    finally:
+        for each, value in zip(parameters, values, strict=True):
+            each._value = value
 
 
 class _Canonicalizer(Interface):

@@ -11,10 +11,10 @@ import scipy.sparse
 from jax import Array
 
 from jaxsplit.core.control import Lanes
-from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Input, Requirement, as_floats, is_traced
+from jaxsplit.core.inputs import Input, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
-from jaxsplit.core.numerics import epsilon
 from jaxsplit.core.pytree import require
+from jaxsplit.cvxpy.attributes import requirements
 from jaxsplit.cvxpy.internals import Canonical
 from jaxsplit.cvxpy.program import Affine
 from jaxsplit.drivers.report import report
@@ -23,8 +23,6 @@ from jaxsplit.drivers.solve import MAX_STEPS, solve
 from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.operators.build import join_flat, split_flat
 
-_NONPOSITIVE = Requirement("at most 0", lambda v: v <= 0)
-_ROUNDINGS = 256  # by which a computed matrix may miss being semidefinite
 _WITHOUT_ANSWER = Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE, Status.INVALID_PARAMETER
 
 
@@ -72,7 +70,8 @@ class Layer:
         except cp.error.DPPError as error:
             raise ValueError(
                 "Layer: the problem is not DPP, so its data is not affine in its parameters. "
-                "Make a product or a quotient of parameters a parameter of its own"
+                "Make a product or a quotient of parameters a parameter of its own, and write "
+                "quad_form(x, Q) as sum_squares(root @ x)"
             ) from error
         except cp.error.DCPError as error:
             raise ValueError(f"Layer: the problem is not DCP, and so not DPP. {error}") from error
@@ -91,7 +90,8 @@ class Layer:
             An array for each variable, with the batch axis if any value has one.
 
         Raises:
-            ValueError: for a value of the wrong shape, or outside a trace of the wrong sign.
+            ValueError: for a value of the wrong shape, or outside a trace for one that breaks
+                its parameter's attributes, such as its sign, bounds or pattern.
         """
         found, solution = self._solved(values)
         is_lost = jnp.isin(solution.status, jnp.array(_WITHOUT_ANSWER))
@@ -132,7 +132,8 @@ class Layer:
             if jnp.iscomplexobj(array):
                 raise ValueError(f"{name} must be real")
             if not is_traced(array):
-                require(array, name, _requirement(parameter))
+                for requirement in requirements(parameter):
+                    require(array, name, requirement)
             sizes |= set(array.shape[: array.ndim - len(shape)])
         if len(sizes) > 1:
             raise ValueError(
@@ -150,15 +151,10 @@ class Layer:
         return Lanes(len(values[mapped.index(True)]), values, mapped).in_groups(self._one)
 
     def _one(self, *values: Array) -> tuple[tuple[Array, ...], Solution]:
-        dtype, each = (
-            jnp.result_type(*values, float),
-            list(zip(self._parameters, values, strict=True)),
-        )
-        valid = jnp.all(
-            jnp.array(
-                [jnp.all(_requirement(p).holds(jax.lax.stop_gradient(value))) for p, value in each]
-            )
-        )
+        dtype = jnp.result_type(*values, float)
+        each = list(zip(self._parameters, values, strict=True))
+        met = [r.holds(jax.lax.stop_gradient(value)) for p, value in each for r in requirements(p)]
+        valid = jnp.all(jnp.array([jnp.all(entries) for entries in met]))
         stored = [(v + v.mT) / 2 if p.ndim > 1 and p.is_symmetric() else v for p, v in each]
         flat = join_flat([*(part.astype(dtype) for part in stored), jnp.zeros(1, dtype)])
         # NaN fails the solve at once, and so gives NaN derivatives.
@@ -176,22 +172,6 @@ class Layer:
 
 def _real_parts(variable: cp.Variable) -> list[cp.Expression]:
     return [cp.real(variable), cp.imag(variable)] if variable.is_complex() else [variable]
-
-
-def _is_semidefinite(matrix: Input) -> Input:
-    values = (jnp if is_traced(matrix) else np).linalg.eigvalsh((matrix + matrix.mT) / 2)
-    return values[..., 0] >= -_ROUNDINGS * epsilon(values) * values[..., -1]
-
-
-def _requirement(parameter: cp.Parameter) -> Requirement:
-    """What CVXPY may have relied on to prove the problem convex."""
-    if parameter.attributes["PSD"]:
-        return Requirement("positive semidefinite", _is_semidefinite)
-    if parameter.attributes["NSD"]:
-        return Requirement("negative semidefinite", lambda v: _is_semidefinite(-v))
-    return (
-        NONNEGATIVE if parameter.is_nonneg() else _NONPOSITIVE if parameter.is_nonpos() else NOT_NAN
-    )
 
 
 def _check(problem: Input, parameters: Input, variables: Input) -> None:

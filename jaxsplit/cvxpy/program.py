@@ -45,13 +45,14 @@ class Affine(NamedTuple):
             return self.constant.astype(dtype)
         if isinstance(parameters, np.ndarray):
             return (self.constant + matrix @ parameters).astype(dtype)
-        if np.bincount(matrix.row).max() > 1:
-            terms = matrix.data.astype(dtype) * parameters[matrix.col]
-            return jnp.asarray(self.constant, dtype).at[matrix.row].add(terms)
-        sources, factors = np.zeros(len(self.constant), int), np.zeros(len(self.constant), dtype)
-        sources[matrix.row], factors[matrix.row] = matrix.col, matrix.data
-        moved = jnp.where(factors != 0, factors * parameters[sources], 0)
-        return self.constant.astype(dtype) + moved
+        # JAX remembers how it narrowed an array, even once x64 is on. So it gets copies.
+        constant, values = self.constant.astype(dtype), matrix.data.astype(dtype)
+        rows, columns = matrix.row.astype(np.int32), matrix.col.astype(np.int32)
+        if np.bincount(rows).max() > 1:
+            return jnp.asarray(constant).at[rows].add(values * parameters[columns])
+        sources, factors = np.zeros(len(constant), np.int32), np.zeros_like(constant)
+        sources[rows], factors[rows] = columns, values
+        return constant + jnp.where(factors != 0, factors * parameters[sources], 0)
 
 
 class Tensor(NamedTuple):
@@ -118,7 +119,8 @@ class Program:
         self, P: Tensor | None, q: Tensor, A: Tensor, b: Tensor, blocks: Sequence[Block]
     ) -> None:
         self.blocks, self.size = blocks, A.shape[1]
-        self._P, self._q = None if P is None else P.operator(), q.vector()
+        self._P = P.operator() if P is not None and len(P.values) else None
+        self._q = q.vector()
         self._A = [A.combined(block.rows).operator() for block in blocks]
         self._b = [b.combined(block.rows).vector() for block in blocks]
         self._rows = scipy.sparse.vstack([block.rows for block in blocks], "csr")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsplit.core.inputs import Input
-from jaxsplit.cvxpy.internals import Interface, Result
+from jaxsplit.cvxpy.internals import Interface, Result, register
 from jaxsplit.cvxpy.program import Program
 from jaxsplit.drivers.report import ConvergenceWarning
 from jaxsplit.drivers.solution import Solution, Status
@@ -79,6 +79,9 @@ class Solver(Interface):
             print(sol)
         answer = float(sol.objective), np.array(sol.x), program.multipliers(sol.dual)
         return Result(_status(sol), *answer, int(sol.steps), time.perf_counter() - began, sol)
+
+
+register(Solver())
 
 
 def _status(sol: Solution) -> str:
