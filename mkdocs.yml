@@ -75,6 +75,7 @@ nav:
       - methods/reweighted_l1.md
       - methods/alm.md
       - methods/sparse_factor.md
+  - CHANGELOG.md
   - Inside:
       - architecture.md
       - development.md

@@ -14,9 +14,10 @@ ROOT = Path(__file__).parent.parent
 
 
 def on_files(files, config):
-    """The README is the first page, and each example is a page of code."""
+    """The README is the first page, the changelog another, and each example is a page of code."""
     readme = (ROOT / "README.md").read_text().replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
+    files.append(File.generated(config, "CHANGELOG.md", abs_src_path=str(ROOT / "CHANGELOG.md")))
     for script in sorted((ROOT / "examples").rglob("*.py")):
         name = script.relative_to(ROOT).as_posix()
         page = f"# {name}\n\n```python\n{script.read_text()}```\n"

@@ -34,8 +34,8 @@ def max_weight(problem: Composite | Function, *, scale: bool | None = None) -> A
 
     Args:
         problem: as for `path`.
-        scale: if true, the result multiplies the term's own weights, and entries with weight 0 are
-            fitted first. By default as for `path`.
+        scale: whether the result multiplies the term's own weights; entries with weight 0 are then
+            fitted first. By default it does if the term has a weight for each entry.
 
     Returns:
         One number, with its derivative; NaN if no weight gives zero.

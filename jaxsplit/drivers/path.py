@@ -54,8 +54,9 @@ def path(
         tol: as for `solve`.
         max_steps: for each point.
         start: for the first point; by default zero.
-        scale: if true, the weights multiply the term's own, so that an entry with weight 0 stays
-            unpenalised. By default they replace them, with a warning if those were unequal.
+        scale: whether the weights multiply the term's own, or replace them. By default one number
+            multiplies a weight for each entry, so that an entry with weight 0 stays unpenalised,
+            and otherwise they replace.
 
     Returns:
         A `Solution` whose fields have the points on axis 0.

@@ -1,16 +1,13 @@
 """The weight that `path` and `max_weight` vary: that of g, or of a sum's last term."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from jaxsplit.core.inputs import Input, Numeric, Shape, is_traced
+from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.modes import own_modes
 from jaxsplit.drivers.request import check_model
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.sums import brief, terms_of
 from jaxsplit.problems.base import Problem, TwoFunctions
 
 
@@ -24,17 +21,11 @@ def to_vary(
         raise TypeError(f"{driver} varies the weight of g, and {type(model).__name__} has no g")
     h = model if isinstance(model, Function) else model.g
     own = _weight_of(h)
+    if scale is None:  # one number must not take the place of many
+        scale = not shape and np.ndim(own) > np.ndim(_weight_of(traits.with_weight(h, 1.0)))
     shape = np.broadcast_shapes(shape, np.shape(own)) if scale else shape
     ones: Input = np.ones(shape, np.result_type(getattr(own, "dtype", float))) if shape else 1.0
     new = traits.with_weight(h, ones)
-    is_lost = np.ndim(own) and not np.ndim(_weight_of(new))
-    if scale is None and is_lost and (is_traced(own) or np.ptp(np.asarray(own))):
-        warnings.warn(
-            f"{driver} puts one weight in place of those of {brief(terms_of(h)[-1])}, so entries "
-            "without a penalty get one. Pass scale=True to multiply them instead, or scale=False "
-            "if this is meant.",
-            stacklevel=4,
-        )
     return new if isinstance(model, Function) else model.replace(g=new), own if scale else 1.0
 
 

@@ -94,15 +94,16 @@ def test_a_weight_of_zero_has_no_effect(A):
     assert_allclose(js.solve(alone, js.ADMM()).x, [1, 0, 0.2], atol=1e-6)
 
 
-def test_weights_can_be_scaled_and_warn_when_they_are_replaced():
-    model = js.LeastSquares(np.eye(2), [1, 100]) + js.L1([1, 0])
-    with pytest.warns(UserWarning, match="scale=True") as caught:
-        assert_allclose(js.path(model, [2.0]).x, [[0, 98]])
-    assert caught[0].filename == __file__
-    with pytest.warns(UserWarning, match="scale=True"):
-        assert_allclose(js.max_weight(model), 100)
+def test_one_number_multiplies_a_weight_for_each_entry():
+    f = js.LeastSquares(np.eye(2), [1, 100])
+    for g in (js.L1([1, 0]), js.GroupL1([1, 0], groups=[0, 1])):
+        assert_allclose(js.path(f + g, [2.0, 0.5]).x, [[0, 100], [0.5, 100]])
+        assert_allclose(js.max_weight(f + g), 1)
+    model = f + js.L1([1, 0])
+    assert_allclose(js.path(model, [[2.0, 2.0]]).x, [[0, 98]])
+    assert_allclose(js.path(model, [2.0], scale=False).x, [[0, 98]])
     assert_allclose(js.max_weight(model, scale=False), 100)
-    assert_allclose(js.path(model, [2.0, 0.5], scale=True).x, [[0, 100], [0.5, 100]])
+    assert_allclose(js.max_weight(f + js.L1(4.0), scale=True), 25)
 
 
 def test_a_scaled_max_weight_fits_the_intercept_first():
@@ -110,7 +111,7 @@ def test_a_scaled_max_weight_fits_the_intercept_first():
     design, weights = np.c_[A + 1, np.ones(20)], np.array([1, 2, 0.5, 1, 0])
 
     def top(b):
-        return js.max_weight(js.LeastSquares(design, b) + js.L1(weights), scale=True)
+        return js.max_weight(js.LeastSquares(design, b) + js.L1(weights))
 
     def expected(b):
         return np.max(np.abs((b - b.mean()) @ A) / weights[:4])
