@@ -16,7 +16,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 _PACKAGE = Path(__file__).parent.parent
-_TRUSTED = ("jaxsplit", "jax", "builtins")  # their code is in the key, by its text or version
+_TRUSTED = ("jaxsplit", "jax")  # their code is in the key, by its text or version
+_BUILT_IN = (bool, int, float, complex, tuple, list, dict, types.NoneType)
 _TRACED = ("optax", "PyWavelets")  # packages whose code or tables enter our programs
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 _CPU_LINES = ("model name", "flags", "Features", "CPU part")
@@ -54,13 +55,17 @@ def _described(item: object) -> object:
         return item.num_leaves, _described(item.node_data()), _described(item.children())
     if isinstance(item, tuple | list):
         return _described(type(item)), *map(_described, item)
-    if isinstance(item, type | types.FunctionType):
-        name = f"{item.__module__}.{item.__qualname__}"
-        # A closure's name says too little, and a wrapper bears that of another function.
-        is_named = "<" not in name and not getattr(item, "__closure__", None)
-        if is_named and name.split(".")[0] in _TRUSTED:
-            return name
+    if isinstance(item, type | types.FunctionType) and (item in _BUILT_IN or _is_trusted(item)):
+        return f"{item.__module__}.{item.__qualname__}"
     raise _UnknownCodeError
+
+
+def _is_trusted(code: type | types.FunctionType) -> bool:
+    """Any code can bear any name, so the name must lead back to it."""
+    found: object = sys.modules.get(code.__module__)
+    for name in code.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is code and code.__module__.split(".")[0] in _TRUSTED
 
 
 def _source() -> str | None:

@@ -96,6 +96,13 @@ def test_the_users_own_code_is_never_stored(compiles, folder):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.parametrize("scope", [{}, {"__name__": "jaxsplit.functions.penalties"}])
+def test_a_class_is_not_trusted_for_the_module_that_it_names(scope):
+    exec("import jaxsplit as js\nclass L1(js.Function): pass", scope := dict(scope))
+    assert cache_key.key_of(jax.tree.structure(js.L1(1.0)))
+    assert cache_key.key_of(jax.tree.structure(scope["L1"]())) is None
+
+
 def test_a_wrapper_is_not_taken_for_the_function_whose_name_it_bears():
     def wrapped(fn):
         return functools.wraps(fn)(lambda *args: 2 * fn(*args))
