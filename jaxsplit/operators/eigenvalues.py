@@ -23,22 +23,23 @@ _EXACT_UP_TO = 1024
 
 def probe(like: Array) -> Array:
     """A fixed vector of length about 1 with no structure, the same in float32 and float64."""
+    # Of 24 bits, which float32 holds exactly.
     if like.size <= SMALL_MATRIX:  # a constant needs no kernel
-        on_host = _scrambled(np.arange(1, like.size + 1, dtype=np.uint32)) / 2**23 - 1
+        on_host = (scrambled(np.arange(1, like.size + 1, dtype=np.uint32)) >> 8) / 2**23 - 1
         vector = jnp.asarray(on_host / np.linalg.norm(on_host), like.dtype)
     else:
-        integers = _scrambled(jnp.arange(1, like.size + 1, dtype=jnp.uint32))
+        integers = scrambled(jnp.arange(1, like.size + 1, dtype=jnp.uint32)) >> 8
         length = (like.size / 3) ** 0.5  # of so many uniform entries, to within 1%
         vector = ((integers.astype(like.real.dtype) / 2**23 - 1) / length).astype(like.dtype)
     return jnp.zeros_like(like) + vector.reshape(like.shape)
 
 
-def _scrambled(integers: Input) -> Input:
-    """To 24 bits, which float32 holds exactly."""
+def scrambled(integers: Input) -> Input:
+    """A bijection of the 32-bit integers that spreads each bit over all."""
     for multiplier in (2654435761, 2246822519):
         integers = integers * np.uint32(multiplier)
         integers = integers ^ (integers >> 15)
-    return integers >> 8
+    return integers
 
 
 def _rayleigh(apply: Map, vector: Array) -> Array:

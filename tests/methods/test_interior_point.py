@@ -100,6 +100,23 @@ def test_warm_starts_and_changed_problems():
 
 
 @pytest.mark.optimised
+def test_a_proof_is_not_kept_for_another_problem():
+    def solve(cost, lower, upper, start=None):
+        rows = js.Box(np.array(lower, float), np.array(upper, float)).of([[1, 0], [0, 1], [1, 1]])
+        return js.solve(js.Linear(cost) + rows, start=start)
+
+    free, far = [np.inf] * 3, 1e20
+    with pytest.warns(js.ConvergenceWarning):
+        unbounded = solve([1, 2], [-np.inf, -np.inf, 1], free)
+        infeasible = solve([1, 2], [0, 0, 3], [1, 1, far])
+        assert solve([1, 2], [0, 0, 3], [1, 1, far], infeasible).status == js.Status.INFEASIBLE
+    assert (unbounded.status, infeasible.status) == (js.Status.UNBOUNDED, js.Status.INFEASIBLE)
+    assert_allclose(solve([1, 2], [0, 0, 1], free, unbounded).x, [1, 0], atol=1e-6)
+    solved = solve([1, 2], [0, 0, 3], [2, 2, far], infeasible)
+    assert_allclose(solved.x, [2, 1], atol=1e-6)
+    assert_allclose(solve([1, 2], [0, 0, 3], [3, 3, far], solved).x, [3, 0], atol=1e-6)
+
+
 def test_gradients_in_every_part_of_a_program():
     rng = np.random.default_rng(0)
     A, root = gaussian(9, 6)[0], rng.standard_normal((6, 4))

@@ -1,6 +1,7 @@
 """The interior-point method of multipliers."""
 
 import functools
+import zlib
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -14,8 +15,8 @@ from jaxsplit.core.numerics import (
     epsilon,
     max_abs,
     real_scalar,
-    reduce_together,
 )
+from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import assume, rarely
 from jaxsplit.methods.interior_point import certificates, steps
 from jaxsplit.methods.interior_point.barrier import Barrier
@@ -23,7 +24,7 @@ from jaxsplit.methods.interior_point.pieces import Answer, Pieces
 from jaxsplit.methods.interior_point.steering import Outcome, Steering
 from jaxsplit.methods.interior_point.steps import Iterate
 from jaxsplit.methods.shared.method import Method, Proofs
-from jaxsplit.operators.eigenvalues import probe
+from jaxsplit.operators.eigenvalues import scrambled
 from jaxsplit.optimality.cones.base import Contact
 from jaxsplit.optimality.newton import cheapest_factorization
 from jaxsplit.optimality.piecewise import Piecewise
@@ -113,14 +114,18 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
             proofs=Proofs(jnp.asarray(False), jnp.asarray(False)),
             certificate=jnp.zeros_like(multipliers),
             amendments=amendments,
-            fingerprint=_fingerprint(problem, z),
+            fingerprint=_fingerprint(problem),
         )
         return state.carrying(memory, pieces)
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
-        """Near the boundary of another problem the method could not move, so it starts again."""
-        old, new = earlier.memory.fingerprint, fresh.memory.fingerprint
-        same = jnp.all(jnp.abs(old[0] - new[0]) <= 8 * epsilon(new) * new[1])
+        """Near the boundary of another problem the method could not move, so it starts again.
+
+        So it does after a proof or a part of one, which must rest on this problem's data alone.
+        """
+        old = earlier.memory
+        has_proof = old.has_ray | old.proofs.infeasible | old.proofs.unbounded
+        same = jnp.all(old.fingerprint == fresh.memory.fingerprint) & ~has_proof
         return fresh.replace(memory=select(same, earlier.memory, fresh.memory), count=earlier.count)
 
     def step(self, problem: Problem, state: _State) -> _State:
@@ -284,12 +289,16 @@ def _form(problem: Problem, state: State) -> Piecewise:
     return form
 
 
-def _fingerprint(problem: Problem, like: Array) -> Array:
-    """For each array, a sum that any change would move, and the size of its terms."""
+def _fingerprint(problem: Problem) -> Array:
+    """A hash of the problem's classes, and of each array's bits and their places."""
 
-    def sums(leaf: Array) -> Array:
-        leaf = jnp.asarray(jnp.real(leaf) + jnp.imag(leaf), like.dtype)  # a spectrum is complex
-        terms = jnp.where(jnp.isfinite(leaf), leaf, 0) * probe(leaf)
-        return jnp.stack(reduce_together(sums=[terms, jnp.abs(terms)]))
+    def hashed(leaf: Array) -> Array:
+        parts = jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else jnp.asarray(leaf)
+        parts = parts if parts.dtype.itemsize >= 4 else parts.astype(jnp.int32)
+        bits = lax.bitcast_convert_type(parts, jnp.uint32).ravel()
+        places = scrambled(jnp.arange(1, bits.size + 1, dtype=jnp.uint32))
+        return jnp.sum(scrambled(bits ^ places), dtype=jnp.uint32)
 
-    return jnp.stack([sums(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(problem))], 1)
+    classes = zlib.crc32(" ".join(type(node).__name__ for node in nodes(problem)).encode())
+    arrays = jax.tree.leaves(lax.stop_gradient(problem))
+    return jnp.stack([jnp.uint32(classes), *map(hashed, arrays)])
