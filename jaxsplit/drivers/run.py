@@ -17,6 +17,7 @@ from jaxsplit.core.pytree import map_nodes, nodes, parameters_valid
 from jaxsplit.core.speculation import assume, is_speculating
 from jaxsplit.drivers.solution import Status
 from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.operators import linearity
 from jaxsplit.optimality.residual import Judge, Verdict
 from jaxsplit.optimality.verdict import judge_of
 from jaxsplit.planning.plan import Plan
@@ -61,6 +62,7 @@ class Run(NamedTuple):
         states = [inits[0](), *(blank(init, point.x) if is_lean else init() for init in inits[1:])]
         setups = [state.setup for state in states]
         conditions = lax.stop_gradient(plan.method.conditions(reduced, states[0]))
+        conditions |= linearity.conditions(plan.problem, point.x)
         valid = functools.reduce(jnp.logical_and, conditions.values(), valid)
 
         zero = jnp.int32(0)

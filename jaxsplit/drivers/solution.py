@@ -19,7 +19,8 @@ class Status(enum.IntEnum):
         STEP_LIMIT: `max_steps` ran out. Under a first-order method, infeasible and unbounded
             problems usually end here.
         NON_FINITE: NaN or inf in the data, or the iterates diverged.
-        INVALID_PARAMETER: a weight, bound or method parameter is out of range.
+        INVALID_PARAMETER: a weight, bound or method parameter is out of range, or an operator is
+            not linear.
         INNER_SOLVE_FAILED: an inner iteration or Newton's method made no progress, or
             `InexactALM`'s test was missed.
         INFEASIBLE: `InteriorPoint` has checked a combination of constraints that contradicts
@@ -57,8 +58,8 @@ _ADVICE = {
         "unbounded, or need the method's default parameters, or float64."
     ),
     Status.INVALID_PARAMETER: (
-        "A weight, bound or method parameter is out of range. Solve this case outside jit and "
-        "vmap for an error that names it."
+        "A weight, bound or method parameter is out of range, or an operator is not linear. "
+        "Solve this case outside jit and vmap for an error that names it."
     ),
     Status.INNER_SOLVE_FAILED: (
         "The method stopped making progress short of tol. Use float64, or loosen tol if the "

@@ -91,7 +91,8 @@ def fit_target(A: Operator, b: Array, owner: str, names: str = "A b") -> tuple[O
 class MatrixFree(Operator):
     """A linear JAX function as an operator; its adjoint is derived.
 
-    It keeps the values that `fn` reads now, and new values do not compile again.
+    It keeps the values that `fn` reads now, and new values do not compile again. A solve
+    refuses a function that is not linear, an affine one included.
 
     Args:
         fn: called as `fn(x)`.

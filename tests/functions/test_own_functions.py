@@ -265,3 +265,30 @@ def test_attributes_of_classes_and_modules_and_other_containers_are_those_when_b
     module.center[:] = Settings.center = slotted.center = queue[0] = table["center"] = -TARGET
     for fn, f in zip(functions, before, strict=True):
         assert_allclose([shrunk(f), -shrunk(js.Smooth(fn))], [[2.5, 0.5]] * 2, atol=1e-6)
+
+
+class Rectifier(js.Operator):
+    in_shape = out_shape = (3,)
+
+    def __call__(self, x):
+        return jnp.maximum(x, 0)
+
+
+NOT_LINEAR = {
+    "square": js.MatrixFree(lambda v: v**2, 3),
+    "affine": js.MatrixFree(lambda v: v + 1e-9, 3),
+    "clipped": js.MatrixFree(lambda v: jnp.clip(v, -1e3, 1e3), 3),
+    "median": js.MatrixFree(lambda v: jnp.full(3, jnp.median(v)), 3),
+    "subclass": Rectifier(),
+}
+
+
+@pytest.mark.parametrize("A", NOT_LINEAR.values(), ids=NOT_LINEAR)
+def test_a_map_that_is_not_linear_is_refused(A):
+    def solve(b):
+        return js.solve(js.LeastSquares(A, b) + js.L1(0.01))
+
+    with pytest.raises(ValueError, match=r"must be linear.*Smooth"):
+        solve([4, 9, 1])
+    if isinstance(A, Rectifier):  # under a trace all go one way
+        assert (jax.vmap(solve)(jnp.ones((2, 3))).status == js.Status.INVALID_PARAMETER).all()
