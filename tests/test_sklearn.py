@@ -366,3 +366,16 @@ def test_an_outlier_leaves_a_robust_fit_alone(dtype, outlier, loss, expected):
     target = 2 * t + 1 + [0.1, -0.2, 0.3, outlier, 0, -0.1, 0.2, -0.3, 0.1]
     model = SparseRegressor(0.01, loss=loss).fit(t[:, None].astype(dtype), target.astype(dtype))
     assert_allclose([model.coef_[0], model.intercept_], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseRegressorCV, SparseClassifier])
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+def test_masked_entries_are_refused(kind, name):
+    data = {"X": np.arange(6.0)[:, None], "y": np.arange(6) % 2, "sample_weight": np.arange(6.0)}
+    with pytest.raises(ValueError, match=f"{name} has masked entries"):
+        kind().fit(**data | {name: np.ma.masked_equal(data[name], 1)})
+
+
+def test_masked_entries_are_not_predicted_from():
+    with pytest.raises(ValueError, match="X has masked entries"):
+        SparseRegressor(0.1).fit(X, y).predict(np.ma.masked_less(X, 0))

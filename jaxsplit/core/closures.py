@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jaxsplit.core.backend import device_copy
 from jaxsplit.core.implicit import partial_jvp
-from jaxsplit.core.inputs import Input, PyTree
+from jaxsplit.core.inputs import Input, PyTree, unmasked
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import conjugate, inner
 from jaxsplit.core.program import Program
@@ -30,7 +30,7 @@ class Fixed(Node):
     snapshot: Snapshot = static()
 
 
-def as_arguments(tree: PyTree, name: str = "") -> PyTree:
+def as_arguments(tree: PyTree, name: str = "an argument") -> PyTree:
     """Any pytree as one that jit takes, with its NumPy data copied."""
     # In a module, integers and flags are sizes and modes.
     kinds = (float, complex) if callable(tree) else (float, complex, int)
@@ -39,7 +39,7 @@ def as_arguments(tree: PyTree, name: str = "") -> PyTree:
         if isinstance(leaf, (jax.Array, *kinds)):
             return leaf
         if hasattr(type(leaf), "__array__") and np.asarray(leaf).dtype.kind in "biufc":
-            return device_copy(np.asarray(leaf))
+            return device_copy(np.asarray(unmasked(leaf, name)))
         return Fixed(Snapshot(leaf))
 
     return jax.tree.map(convert, tree)

@@ -47,9 +47,16 @@ def as_floats(value: Input, name: str, may_be_empty: bool = False) -> jax.Array:
     return value.astype(np.float32) if value.dtype.itemsize < 4 else value
 
 
-def _host_array(value: Input, name: str) -> np.ndarray:
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+def unmasked(value: Input, name: str) -> Input:
+    """The value, unless it or a row of it has masked entries, which NumPy would take as data."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
         raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+    return value
+
+
+def _host_array(value: Input, name: str) -> np.ndarray:
+    unmasked(value, name)
     if hasattr(type(value), "tocoo"):
         raise TypeError(f"{name} must be dense here; pass {name}.toarray()")
     try:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsplit.core.inputs import Input, PyTree, check_count
+from jaxsplit.core.inputs import Input, PyTree, check_count, unmasked
 from jaxsplit.core.program import Program
 from jaxsplit.drivers import programs
 
@@ -69,7 +69,9 @@ def sweep(
 def _as_grid(grid: Input) -> PyTree:
     """A sequence of values as an array; any other pytree leaf by leaf."""
     if isinstance(grid, list) or isinstance(grid, tuple) and all(map(jnp.isscalar, grid)):
-        return jnp.asarray(grid)
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)), grid
-    )
+        return jnp.asarray(unmasked(grid, "grid"))
+    return jax.tree.map(_as_array, grid)
+
+
+def _as_array(leaf: Input) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.asarray(unmasked(leaf, "grid")))

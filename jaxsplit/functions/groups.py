@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.backend import device_copy
-from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced, unmasked
 from jaxsplit.core.numerics import divide, short_max, short_sum, soft, sqrt, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
 from jaxsplit.functions import traits
@@ -19,7 +19,7 @@ from jaxsplit.functions.penalties import L1
 
 
 def _as_labels(value: Input, name: str) -> Array:
-    labels = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    labels = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value, name))
     if labels.dtype.kind not in "iub" or not labels.ndim or not labels.size:
         raise TypeError(f"{name} must give each entry an integer label, such as [0, 0, 1]")
     return labels  # type: ignore[return-value]

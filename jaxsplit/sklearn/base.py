@@ -18,7 +18,7 @@ from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Shape, check_count
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Shape, check_count, unmasked
 from jaxsplit.core.pytree import require
 from jaxsplit.drivers.solution import Status
 from jaxsplit.functions.base import Function
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 
 
 def shares_of(sample_weight: Input, samples: int) -> np.ndarray:
-    weights = np.ones(samples)
+    weights, sample_weight = np.ones(samples), unmasked(sample_weight, "sample_weight")
     if isinstance(sample_weight, numbers.Real):
         weights = weights * float(sample_weight)
     elif sample_weight is not None:
@@ -82,6 +82,9 @@ class SparseModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _validated(self, X: Input, y: Input, **options: bool) -> tuple[Input, np.ndarray]:
+        return validate_data(self, unmasked(X, "X"), unmasked(y, "y"), **FIT_INPUT, **options)
 
     def _alpha_for(self, loss: Loss, sample: Sample) -> float:
         return self.alpha
@@ -147,7 +150,8 @@ class SparseModel(BaseEstimator):
 
     def _linear(self, X: Input) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **INPUT) @ self.coef_.T + self.intercept_
+        X = validate_data(self, unmasked(X, "X"), reset=False, **INPUT)
+        return X @ self.coef_.T + self.intercept_
 
 
 def _without_repeats(sample: Sample) -> Sample:
@@ -192,7 +196,7 @@ class CrossValidated(SparseModel):
 
     def _grid(self, problem: _Problem, shares: np.ndarray) -> np.ndarray:
         if not isinstance(self.alphas, numbers.Integral):
-            require(np.asarray(self.alphas), "alphas", NONNEGATIVE)
+            require(np.asarray(unmasked(self.alphas, "alphas")), "alphas", NONNEGATIVE)
             return np.sort(np.asarray(self.alphas, float))[::-1]
         check_count(self.alphas, "alphas", 1)
         require(self.eps, "eps", POSITIVE)

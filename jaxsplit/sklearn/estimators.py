@@ -9,13 +9,13 @@ from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d, validate_data
+from sklearn.utils.validation import column_or_1d
 
 from jaxsplit.core.inputs import Input
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.sklearn import losses
-from jaxsplit.sklearn.base import FIT_INPUT, CrossValidated, Sample, SparseModel, shares_of
+from jaxsplit.sklearn.base import CrossValidated, Sample, SparseModel, shares_of
 from jaxsplit.sklearn.losses import OfLabels
 
 
@@ -37,7 +37,7 @@ class _Regressor(RegressorMixin, SparseModel):
 
     def _fit_to(self, X: Input, y: Input, sample_weight: Input, groups: Input = None) -> Self:
         loss = losses.for_regression(self.loss)
-        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **FIT_INPUT)
+        X, y = self._validated(X, y, y_numeric=True, multi_output=True)
         if self._is_poisson and y.shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         targets, shares = y.reshape(len(y), -1).astype(float), shares_of(sample_weight, len(y))
@@ -173,7 +173,7 @@ class _Classifier(ClassifierMixin, SparseModel):
     class_weight: Input = None
 
     def _fit_to(self, X: Input, y: Input, sample_weight: Input, groups: Input = None) -> Self:
-        X, y = validate_data(self, X, y, **FIT_INPUT)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
         shares = shares_of(sample_weight, len(y))
         self.classes_, labels = np.unique(y, return_inverse=True)

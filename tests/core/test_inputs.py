@@ -68,6 +68,10 @@ MISTAKES = [
     (lambda: lasso(b=["3", "1"]), TypeError, "b holds strings"),
     (lambda: lasso(pd.DataFrame({"a": [1, 2], "b": ["x", "y"]})), TypeError, "A holds strings"),
     (lambda: lasso(b=np.ma.array(P_B, mask=[0, 1])), ValueError, "b has masked"),
+    (lambda: lasso(list(np.ma.masked_equal(P_A, 0))), ValueError, "A has masked"),
+    (lambda: js.GroupL1(1, groups=np.ma.masked_equal([0, 9], 9)), ValueError, "groups has masked"),
+    (lambda: js.Smooth(jnp.dot, np.ma.masked_equal(P_B, 1)), ValueError, "params has masked"),
+    (lambda: js.sweep(jnp.sin, np.ma.masked_equal(P_B, 1)), ValueError, "grid has masked"),
     (lambda: lasso(b=[3, None]), ValueError, "b must be finite"),
     (
         lambda: lasso(b=pd.Series([3, None], dtype="Int64")),
