@@ -23,7 +23,11 @@ class Radon(OnGrid):
     """Parallel-beam line integrals through an image, of shape (angles, detectors).
 
     Pixels and detectors have pitch 1. With (i, j) counted from the image's middle, a pixel falls on
-    detector `center` + j·cos θ − i·sin θ, as in scikit-image.
+    detector `center` + j·cos θ − i·sin θ.
+
+    scikit-image's `radon` turns about pixel n // 2, which is the middle only if n is odd. To match
+    it on an even n, append a row and a column of zeros to the image, and pass `detectors=n` and
+    `center=n // 2`. It takes degrees, and returns the transpose.
 
     Args:
         shape: of the image, with two axes.

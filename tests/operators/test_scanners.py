@@ -32,10 +32,12 @@ def test_a_gaussian_projects_to_a_gaussian(shape, options):
     assert_allclose(A @ blob(shape, (3, -5)), exact, atol=0.01 * exact.max())
 
 
-def test_projections_match_scikit_image():
-    image = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (101, 101))
+@pytest.mark.parametrize("side", [101, 100])
+def test_projections_match_scikit_image_as_the_manual_says(side):
+    image = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (side, side))
     theirs = skimage.transform.radon(image, np.degrees(ANGLES), circle=True).T
-    ours = js.Radon(image.shape, ANGLES, 101) @ image
+    odd = np.pad(image, (0, 1 - side % 2))
+    ours = js.Radon(odd.shape, ANGLES, detectors=side, center=side // 2) @ odd
     assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
 
 
