@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.control import repeat
+from jaxsplit.core.control import repeat, times
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced
 from jaxsplit.core.numerics import divide, epsilon, real_scalar, with_sign
 from jaxsplit.core.pytree import Given, parameter, static
@@ -182,16 +182,40 @@ class SortedL1(Function):
 
 
 def _never_rising(values: Array) -> Array:
-    """The nearest sequence that never rises, by pooling all adjacent violators at once."""
+    """The nearest sequence that never rises, by pooling violators on both sides of every rise."""
 
-    def means(values: Array, starts: Array) -> Array:
-        pools, zeros = jnp.cumsum(starts) - 1, jnp.zeros_like(values)
+    def means(values: Array, is_joined: Array) -> Array:
+        pools, zeros = jnp.pad(jnp.cumsum(~is_joined), (1, 0)), jnp.zeros_like(values)
         return zeros.at[pools].add(values)[pools] / zeros.at[pools].add(1)[pools]
 
     def pool(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level = means(lax.stop_gradient(values), carry[0])
-        rises = jnp.diff(level, prepend=level[:1]) > 0
-        return carry[0] & ~rises, jnp.any(rises)
+        left, right = jax.vmap(_lifted)(jnp.stack([level, -level[::-1]]))
+        is_joined = carry[0] | left | right[::-1]
+        return is_joined, jnp.any(is_joined & ~carry[0])
 
-    start = jnp.ones_like(values, bool), jnp.asarray(True)
+    start = jnp.zeros_like(values[1:], bool), jnp.asarray(True)
     return means(values, repeat(pool, start, while_=lambda carry: carry[1])[0])
+
+
+def _lifted(level: Array) -> Array:
+    """Whether each entry lies below the mean of those after it, through the next higher pool.
+
+    It must then join its successor. Comparing neighbours alone would take a pass for each entry.
+    """
+    size, index = len(level), jnp.arange(len(level) - 1, dtype=jnp.int32)
+    change = jnp.diff(level)
+
+    def next_where(is_found: Array) -> Array:
+        return lax.cummin(jnp.where(is_found, index, size - 1), reverse=True)
+
+    rise = next_where(change > 0)
+    end = jnp.append(next_where(change != 0), size - 1).at[rise + 1].get(mode="clip")
+
+    def doubled(power: Array, sums: Array) -> Array:
+        ahead = lax.dynamic_slice_in_dim(jnp.pad(sums, (0, size)), 1 << power, size - 1)
+        return sums + jnp.where(index + (1 << power) <= rise, ahead, 0)
+
+    # What falls between two entries counts once for each entry from there to the pool's end.
+    excess = times(size.bit_length(), doubled, change * (end - index))
+    return (excess > 0) & (rise < size - 1)

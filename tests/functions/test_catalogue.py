@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 from reference import central_difference, gaussian
@@ -159,3 +160,16 @@ MISTAKES = [
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+@pytest.mark.optimised
+def test_sorted_l1_pools_long_runs_in_few_passes(monkeypatch):
+    def at_most_twenty(body, start, while_):
+        return jax.lax.fori_loop(0, 20, lambda _, carry: body(carry), start)
+
+    monkeypatch.setattr("jaxsplit.functions.ordered.repeat", at_most_twenty)
+    v, index = np.sort(np.random.default_rng(0).random(4000))[::-1], np.arange(4000)
+    weights = np.array([index < 2000, 0.3 * (index < 3999), 1 - index / 4000, (index < 1) * 1e3])
+    found = jax.jit(jax.vmap(lambda w: js.SortedL1(w).prox(v, 1.0)))(weights)
+    expected = [scipy.optimize.isotonic_regression(v - w, increasing=False).x for w in weights]
+    assert_allclose(found, np.maximum(expected, 0), atol=1e-12)
