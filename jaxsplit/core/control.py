@@ -41,6 +41,16 @@ def times(end: int | Array, body: Callable[[Array, T], T], first: T, start: int 
     return lax.fori_loop(start, end, lambda index, carry: typed(body(index, carry)), typed(first))
 
 
+def count(start: Array, end: Array, body: Callable[[Array, T], T], first: T) -> tuple[Array, T]:
+    """As `times`, and it gives back its counter, for another loop to go on with."""
+
+    def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, body(*carry)
+
+    typed = _typing(lambda carry: (end, advance(carry)), (start, first))
+    return lax.while_loop(lambda c: c[0] < end, lambda c: typed(advance(c)), typed((start, first)))
+
+
 def scan(
     body: Callable[[T, PyTree], tuple[T, PyTree]],
     start: T,

@@ -1,8 +1,9 @@
 """Loops over single entries, for sparse work that is sequential by nature.
 
 XLA's CPU backend compiles such a loop, with those inside it, into one plain kernel, provided that
-a turn touches under a kilobyte. It copies a whole array in each turn if an entry may be read after
-the array has been written, so read what you need from the array as it is last.
+a turn touches under a kilobyte, and from jax 0.12.2 that it has at most eight fused operations.
+Otherwise it is twenty times slower. It copies a whole array in each turn if an entry may be read
+after the array has been written, so read what you need from the array as it is last.
 """
 
 import functools

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from programs import loops_are_one_kernel
 
 import jaxsplit as js
 from jaxsplit.core import backend
@@ -88,8 +89,7 @@ def test_the_loop_over_columns_compiles_to_one_kernel(monkeypatch):
         return columns.eliminated(pattern, diagonal, lower, lambda d, g, s: s * (abs(d) + lift * g))
 
     program = jax.jit(eliminated).lower(pattern, entries[:120], entries[120:], 0.0).compile()
-    entry = program.as_text().partition("\nENTRY")[2]
-    assert "xla_cpu_small_call" in entry and " while(" not in entry
+    assert loops_are_one_kernel(program)
 
 
 def test_a_graph_with_no_small_separator_is_refused_before_it_is_ordered(monkeypatch):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core import scalars
+from jaxsplit.core import control, scalars
 from jaxsplit.core.scalars import read, write
 from jaxsplit.linear.sparse.symbolic import Symbolic
 
@@ -26,33 +26,41 @@ def eliminated(
         pattern.signs,
     )
 
-    def column(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        pivots, lower, dense = carry
+    def column(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Its loops resume where the last column's ended, which spares reading their starts."""
+        pivots, lower, dense, loaded, updated, stored = carry
 
         def load(k: Array, dense: Array) -> Array:
             return write(dense, row_of(k), read(lower, k))
 
-        def update(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (dense, pivot, gross), place = carry, by_row(turn)
+        def update(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (dense, sums), place = carry, by_row(turn)
             left, entry = column_of(place), read(lower, place)
-            factor = entry / read(pivots, left)
+            factor = -entry / read(pivots, left)
 
             def subtract(k: Array, dense: Array) -> Array:
-                return scalars.add(dense, row_of(k), -factor * read(lower, k))
+                return scalars.add(dense, row_of(k), factor * read(lower, k))
 
             dense = scalars.loop(place + 1, start_of(left + 1), subtract, dense)
-            return dense, pivot - factor * entry, gross + jnp.abs(factor * entry)
+            return dense, sums + _with_magnitude(factor * entry)
 
         def store(k: Array, lower: Array) -> Array:
             return write(lower, k, read(dense, row_of(k)))
 
-        start, end, own = start_of(j), start_of(j + 1), read(pivots, j)
-        first = scalars.loop(start, end, load, dense), own, jnp.abs(own)
-        dense, pivot, gross = scalars.loop(row_start_of(j), row_start_of(j + 1), update, first)
-        pivots = write(pivots, j, guarded(pivot, gross, sign_of(j)))
-        return pivots, scalars.loop(start, end, store, lower), dense
+        end, own = start_of(j + 1), _with_magnitude(read(pivots, j))
+        loaded, dense = control.count(loaded, end, load, dense)
+        updated, (dense, sums) = control.count(updated, row_start_of(j + 1), update, (dense, own))
+        stored, lower = control.count(stored, end, store, lower)
+        pivots = write(pivots, j, guarded(sums[0], sums[1], sign_of(j)))
+        return pivots, lower, dense, loaded, updated, stored
 
-    return scalars.loop(0, len(diagonal), column, (diagonal, lower, diagonal))[:2]
+    start = diagonal, lower, diagonal, *[jnp.int32(0)] * 3
+    return scalars.loop(0, len(diagonal), column, start)[:2]
+
+
+def _with_magnitude(term: Array) -> Array:
+    """As one array, which is one operation to make and to add."""
+    return jnp.where(jnp.arange(2) == 0, term, jnp.abs(term))
 
 
 def substituted(pattern: Symbolic, lower: Array, x: Array, transposed: bool) -> Array:
