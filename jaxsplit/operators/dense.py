@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxsplit.core import backend, control
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.modes import own_modes
-from jaxsplit.core.numerics import squared_abs
+from jaxsplit.core.numerics import short_sum, squared_abs
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, data, static
 from jaxsplit.operators.base import Operator
@@ -38,16 +38,22 @@ def gram_of_columns(matrix: Array, weights: Numeric) -> Array:
 def adjoint_product(matrix: Array, y: Array, plain: bool) -> Array:
     """matrixᴴ @ y, with a fast transpose too.
 
-    Autodiff transposes y @ A into a contraction that XLA's CPU backend runs six times slower
+    Autodiff transposes y @ A into a contraction that XLA's CPU backend runs five times slower
     than A @ x. Writing the product as the solution x of [[I, 0], [−Aᵀ, I]] (y, x) = (y, 0) lets
     us name the transpose, and keeps vmap and derivatives of every order.
     """
 
-    def product(v: Array) -> Array:
+    def whole(v: Array, matrix: Array) -> Array:
         return jnp.moveaxis(contract(v, matrix, (0, 0)), -1, 0)
 
+    def product(v: Array) -> Array:
+        if v.ndim > 1 or len(v) % 2:
+            return whole(v, matrix)
+        # The cores then share out the rows, as for A @ x, and each reads its own in memory order.
+        return short_sum(jax.vmap(whole)(v.reshape(2, -1), matrix.reshape(2, len(v) // 2, -1)))
+
     if plain:
-        return product(y.conj()).conj()
+        return whole(y.conj(), matrix).conj()
     y = y.conj().astype(jnp.promote_types(matrix.dtype, y.dtype))
     # JAX can transpose this again only if both parts go in and come out: hence the zero factors.
     same, x = lax.custom_linear_solve(
