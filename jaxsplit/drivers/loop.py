@@ -218,7 +218,7 @@ def _iterate(
 
     history = _blank(run, state, recording) if recording.history_length else None
     verdict = Verdict(*jnp.ones(2, state.x.real.dtype))
-    skips_check = start is None and stop is None and check_every > 1 and _is_large(state)
+    skips_check = start is None and stop is None and _is_large(state)
     zero = jnp.int32(0)
     carry = _Carry(state, zero, verdict, zero, history, jnp.asarray(skips_check), holds)
     end = repeat(steps_then_check, carry, while_=unfinished, at_least_once=True)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsplit.core import backend, implicit
 from jaxsplit.core.control import repeat, select
-from jaxsplit.core.inputs import PyTree
+from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, real_scalar
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import is_speculating
@@ -108,7 +108,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         f, A, g = _parts(problem)
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
-        new = _round(*lax.stop_gradient((f, A, g, state)))
+        new = _round(*lax.stop_gradient((f, A, g, traits.concavity(problem.g), state)))
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
@@ -149,10 +149,10 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
     return QuadraticModel(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
 
 
-def _round(f: LinearModel, A: Matrix, g: Function, old: _State) -> _State:
+def _round(f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State) -> _State:
     (before, level, damping, drift, stalled), model = old.memory, _model(f, A, g, old)
     if not (g.convex or always_pivots(A)):
-        model = hard_thresholded(model)
+        model = hard_thresholded(model, concavity)
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
     tol = real_scalar(0 if old.tol is None else old.tol, old.x)
     round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)

@@ -111,17 +111,24 @@ def engines(round_: Round, lockstep: bool) -> list[Choice]:
 
     for tier in widths.for_gradients(model, free, lockstep):
         tier = tier._replace(is_rare=tier.is_rare or by_coordinates)
-        # Aiming for tol is wasted while columns that want to move are left out.
-        spare_steps = jnp.where(free + waiting <= tier.width, tuning.CHEAP_STEPS, 0)
         descend = functools.partial(
             block_descent.solve if by_blocks else first_order.solve,
             budget=jnp.where(can_pivot, patience(model.g), tuning.MAX_STEPS),
             tol=tol,
-            spare_steps=spare_steps if tier.width < size else tuning.STEPS_ON_ALL,
+            spare_steps=_spare_steps(tier.width, size, free, waiting),
         )
         run = functools.partial(_on_columns, tier, descend)
         choices.append(Choice(tier, fits(tier), functools.partial(run, model, priority)))
     return choices
+
+
+def _spare_steps(width: int, size: int, free: Array, waiting: Array) -> Array | int:
+    """For so many steps a round aims for tol, which is wasted if another round must follow."""
+    if width == size:
+        return tuning.STEPS_IF_LAST
+    is_settled = waiting <= tuning.SETTLED_SHARE * free
+    cheap = min(tuning.PASSES_PER_ROUND * size // width, tuning.CHEAP_STEPS)
+    return jnp.where(is_settled, tuning.STEPS_IF_LAST, cheap) * (free + waiting <= width)
 
 
 def _priority(model: QuadraticModel) -> Array:

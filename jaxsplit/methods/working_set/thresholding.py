@@ -4,17 +4,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.control import repeat, select
+from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import reduce_together
 from jaxsplit.functions import traits
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
 
 
-def hard_thresholded(model: QuadraticModel) -> QuadraticModel:
-    """The model at a point where entries have jumped, if that lowers the objective."""
+def hard_thresholded(model: QuadraticModel, concavity: Numeric) -> QuadraticModel:
+    """The model at a point where entries have jumped, if that lowers the objective.
+
+    `concavity` is the penalty's at its target weight. Where that is mild, a jump costs two passes
+    over A and finds nothing that later rounds would not.
+    """
     g, x, diagonal = model.g, model.x, model.diagonal
     move = model.descend(x, model.gradient, diagonal) - x
-    jumps = ((x + move == 0) != (x == 0)) & (traits.concavity(g) >= diagonal)
+    jumps = ((x + move == 0) != (x == 0)) & (concavity >= diagonal)
     gain = jnp.where(jumps, -model.change(x, move, model.gradient, diagonal * move), 0)
     (largest,) = reduce_together(maxima=[gain])
 
