@@ -12,13 +12,11 @@ import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from threadpoolctl import ThreadpoolController
 
 import jaxsplit as js
 from benchmarks.timing import duration, loosest, publish, race, timed, times
 
 ACCURACY = 1e-4
-THREADS = ThreadpoolController()  # of the libraries that are loaded, SciPy's LAPACK among them
 TOLERANCES = [10 ** (-k / 2) for k in range(1, 17)]
 
 
@@ -155,7 +153,10 @@ MODELS = {
 
 
 def row(name):
+    from threadpoolctl import ThreadpoolController
+
     model, objective, label, peer = MODELS[name]()
+    threads = ThreadpoolController()  # of the libraries that are loaded, SciPy's LAPACK among them
     sol, first = timed(lambda: js.solve(model))
     best = objective(np.asarray(sol.x))
     assert sol.converged and best <= objective(peer(1e-6)) + ACCURACY * abs(best)
@@ -164,7 +165,7 @@ def row(name):
         return abs(objective(np.asarray(x)) - best) <= ACCURACY * abs(best)
 
     def on_one_thread(tol):
-        with THREADS.limit(limits=1):
+        with threads.limit(limits=1):
             return peer(tol)
 
     solvers = {"ours": [lambda tol: js.solve(model, tol=tol).x], "peer": [peer, on_one_thread]}

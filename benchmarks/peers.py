@@ -1,6 +1,7 @@
 """Each solver as a list of its best settings: functions from a tolerance to x.
 
-Peers get Fortran-ordered data and their lowest-level entry points, without input checks.
+Peers get Fortran-ordered data and their lowest-level entry points, without input checks. Each is
+imported where it is used, so that the quick benchmark can skip those that are missing.
 """
 
 import functools
@@ -8,12 +9,9 @@ import itertools
 import time
 import warnings
 
-import celer
 import jax
 import jax.numpy as jnp
 import numpy as np
-import skglm
-from sklearn.linear_model import lasso_path
 
 import jaxsplit as js
 from benchmarks import problems
@@ -31,6 +29,8 @@ def our_penalty(penalty):
 
 def skglm_penalty(penalty, rows):
     """skglm averages the loss over rows, which rescales the parameters."""
+    import skglm
+
     weight, shape = penalty.parameters
     if isinstance(penalty, problems.LogSum):
         return skglm.penalties.LogSumPenalty(weight / rows, shape)
@@ -38,12 +38,16 @@ def skglm_penalty(penalty, rows):
 
 
 def skglm_solver(tol, rows, p0=10, strategy="subdiff"):
+    import skglm
+
     return skglm.solvers.AndersonCD(
         tol=tol / rows, p0=p0, ws_strategy=strategy, max_iter=500, fit_intercept=False
     )
 
 
 def skglm_settings(A, b, penalty):
+    import skglm
+
     def run(tol, p0):
         return skglm_solver(tol, len(b), p0).solve(A, b, skglm.datafits.Quadratic(), penalty)[0]
 
@@ -51,6 +55,8 @@ def skglm_settings(A, b, penalty):
 
 
 def celer_settings(A, b, weights):
+    import celer
+
     def run(tol, p0):
         alphas = np.atleast_1d(weights) / len(b)
         found = celer.celer_path(
@@ -62,6 +68,8 @@ def celer_settings(A, b, weights):
 
 
 def sklearn_settings(A, b, weight):
+    from sklearn.linear_model import lasso_path
+
     def run(tol):
         options = {"check_input": False, "copy_X": False, "precompute": False, "max_iter": 100_000}
         return lasso_path(A, b, alphas=[weight / len(b)], tol=tol, **options)[1][:, 0]

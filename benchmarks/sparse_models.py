@@ -3,24 +3,23 @@
 import functools
 import warnings
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import qpax
 import scipy.sparse
 import scipy.spatial
 
 import jaxsplit as js
 from benchmarks import programs
 from benchmarks.quadratic import ours
-from benchmarks.standard_programs import with_piqp
 from benchmarks.timing import duration, loosest, publish, race, timed, times
 
 
-def transport(rng, side=200):
-    sources, sinks = (masses / masses.sum() for masses in rng.uniform(0.1, 1, (2, side)))
-    cost = scipy.spatial.distance.cdist(*rng.random((2, side, 2)), "sqeuclidean")
+def transport(rng, shape=(180, 220)):
+    import cvxpy as cp
+
+    sources, sinks = ((masses := rng.uniform(0.1, 1, side)) / masses.sum() for side in shape)
+    cost = scipy.spatial.distance.cdist(*(rng.random((side, 2)) for side in shape), "sqeuclidean")
 
     def model():
         totals = js.MatrixFree(lambda x: jnp.concatenate([x.sum(1), x.sum(0)]), cost.shape)
@@ -35,6 +34,8 @@ def transport(rng, side=200):
 
 
 def graph_variation(rng, size=15_000):
+    import cvxpy as cp
+
     points = rng.random((size, 2))
     neighbours = scipy.spatial.KDTree(points).query(points, 7)[1][:, 1:].ravel()
     edges = np.unique(np.sort([np.arange(size).repeat(6), neighbours], 0), axis=1)
@@ -63,6 +64,10 @@ def model_row(name, make, is_double):
 
 def control_row(horizon, lanes=64):
     """The lanes differ in their first state. The gradient is that of ‖x‖² in it."""
+    import qpax
+
+    from benchmarks.standard_programs import with_piqp
+
     P, q, A, lower, upper = programs.control(horizon)
     starts, equal = np.random.default_rng(0).standard_normal((lanes, 6)), lower == upper
     dense = [jnp.asarray(M.toarray()) for M in (P, A[equal], A[~equal])]
@@ -101,7 +106,7 @@ def control_row(horizon, lanes=64):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    models = {"transport, 200 × 200": transport, "TV on a graph of 15,000": graph_variation}
+    models = {"transport, 180 × 220": transport, "TV on a graph of 15,000": graph_variation}
     header = [
         "model",
         "dtype",

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
+PAGE = DOCS / "benchmarks.md"
 
 
 def timed(run):
@@ -88,14 +89,25 @@ def times(ratio):
     return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:.0f}×"
 
 
+def _around_table(name):
+    """The page before the table of that name, the table, and the page after it."""
+    before, marker, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
+    table, end, after = rest.partition("<!-- end -->")
+    if not end:
+        raise ValueError(f"{PAGE} has no markers for the table {name}")
+    return before + marker, table, end + after
+
+
+def published(name):
+    """The rows of a table, each as a dict by the header's cells."""
+    lines = [line[2:-2].split(" | ") for line in _around_table(name)[1].splitlines()]
+    return [dict(zip(lines[0], line, strict=True)) for line in lines[2:]]
+
+
 def publish(name, header, rows):
     """Print a table, and put it between the markers of that name in docs/benchmarks.md."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{name} (jax {jax.__version__}, {jax.devices()[0].device_kind})\n{table}", flush=True)
-    page = DOCS / "benchmarks.md"
-    before, marker, rest = page.read_text().partition(f"<!-- {name} -->\n")
-    _, end, after = rest.partition("<!-- end -->")
-    if not end:
-        raise ValueError(f"{page} has no markers for the table {name}")
-    page.write_text(f"{before}{marker}{table}\n{end}{after}")
+    before, _, after = _around_table(name)
+    PAGE.write_text(f"{before}{table}\n{after}")
