@@ -1,5 +1,6 @@
 """All that relies on how JAX represents a trace. This is what a new JAX may break."""
 
+import copy
 import copyreg
 import functools
 import operator
@@ -14,7 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, get_opaque_trace_state
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    get_opaque_trace_state,
+    jaxprs_in_params,
+)
 
 from jaxsplit.core import backend
 from jaxsplit.core.control import varying_with
@@ -22,6 +31,16 @@ from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.snapshot import contents
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
+_WIDE = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
+_TIED_TO_PRECISION = (
+    "bitcast_convert_type",
+    "custom_linear_solve",
+    "ffi_call",
+    "nextafter",
+    "pallas_call",
+    "reduce_precision",
+    "with_x64",
+)
 _FULL = (backend.PRECISION,) * 2
 
 
@@ -77,11 +96,64 @@ class Code:
     def _on_cpu(self) -> Jaxpr:
         return _with_cpu_precision(self.closed.jaxpr)
 
+    @functools.cached_property
+    def widened(self) -> "Code | None":
+        """The same operations in float64; None if one of them is tied to its precision."""
+        if not all(map(_has_any_precision, _all_equations(self.closed))):
+            return None
+        wide = copy.copy(self)
+        vars(wide).pop("_on_cpu", None)
+        with jax.enable_x64(True):
+            wide.closed, wide.structure = _widened(self.closed, {}), (self.structure, "widened")
+        return wide
+
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or isinstance(other, Code) and self.structure == other.structure
+
+
+def _all_equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
+    for eqn in closed.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _all_equations(inner)
+
+
+def _has_any_precision(eqn: JaxprEqn) -> bool:
+    """A Python function among the parameters is a custom rule or a callback."""
+    is_half = any(
+        getattr(v.aval, "dtype", None) in (jnp.float16, jnp.bfloat16) for v in eqn.outvars
+    )
+    has_code = any(callable(p) or hasattr(p, "call_wrapped") for p in eqn.params.values())
+    return not (is_half or has_code or eqn.primitive.name in _TIED_TO_PRECISION)
+
+
+def _widened(item: Input, variables: dict[Var, Var]) -> Input:
+    """A jaxpr, or a part of one, with float64 for float32 throughout."""
+
+    def of(part: Input) -> Input:
+        return _widened(part, variables)
+
+    if isinstance(item, ClosedJaxpr) and item.jaxpr is not item:
+        return ClosedJaxpr(of(item.jaxpr), of(item.consts))
+    if isinstance(item, Jaxpr):
+        names = ["constvars", "invars", "outvars", "eqns"] + ["consts"] * hasattr(item, "consts")
+        return item.replace(**{name: of(list(getattr(item, name))) for name in names})
+    if isinstance(item, JaxprEqn):
+        params = {name: of(value) for name, value in item.params.items()}
+        return item.replace(invars=of(item.invars), outvars=of(item.outvars), params=params)
+    if isinstance(item, Var | Literal) and getattr(item.aval, "dtype", None) in _WIDE:
+        aval = item.aval.update(dtype=_WIDE[item.aval.dtype])
+        if isinstance(item, Literal):
+            return Literal(np.asarray(item.val, aval.dtype), aval)
+        return variables.setdefault(item, type(item)(aval))
+    if isinstance(item, np.ndarray | jax.Array) and item.dtype in _WIDE:
+        return np.asarray(item, _WIDE[item.dtype])
+    if type(item) in (list, tuple):
+        return type(item)(map(of, item))
+    return _WIDE.get(item, item) if isinstance(item, np.dtype) else item
 
 
 def _with_cpu_precision(item: Input) -> Input:
