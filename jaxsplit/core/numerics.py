@@ -113,6 +113,12 @@ def positive_or(value: Numeric, fallback: Numeric) -> Array:
     return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
 
 
+def geometric_mean(values: Array) -> Array:
+    """Of the positive values; 1 if there are none."""
+    logs = jnp.log(positive_or(values, 1))
+    return jnp.exp(divide(jnp.sum(logs), jnp.sum(values > 0).astype(logs.dtype)))
+
+
 def positive_root(values: Array, mass: Array) -> tuple[Array, Array]:
     """The root t ≥ 0 of t² − value·t − mass, without cancellation, and the discriminant's root."""
     roots = sqrt(values**2 + 4 * mass)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsplit.core import control
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.numerics import divide, max_abs, positive_or, sqrt
+from jaxsplit.core.numerics import divide, geometric_mean, max_abs, positive_or, sqrt
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator
 
@@ -92,12 +92,6 @@ def symmetric_diagonal(apply: Callable[[Array], Array], like: Array) -> Array:
         return entries.root_mean_square(apply, unit, like) / unit
 
     return control.times(_PASSES, balance, jnp.ones_like(like.real))
-
-
-def geometric_mean(values: Array) -> Array:
-    """Of the positive values; 1 if there are none."""
-    logs = jnp.log(positive_or(values, 1))
-    return jnp.exp(divide(jnp.sum(logs), jnp.sum(values > 0).astype(logs.dtype)))
 
 
 def power_of_two(values: Array) -> Array:

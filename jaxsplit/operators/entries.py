@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
-from jaxsplit.core.numerics import divide, sqrt
+from jaxsplit.core.numerics import divide, geometric_mean, real_scalar, sqrt
 from jaxsplit.core.pytree import nodes, static
 from jaxsplit.operators.base import (
     Adjoint,
@@ -28,6 +28,7 @@ from jaxsplit.operators.sparse import Sparse
 
 _WRITTEN_OUT_UP_TO = 1 << 16  # entries of an operator that is known only by its products
 _PROBES = 8  # a row's length is then underestimated tenfold about once in ten million
+_ALIKE = 4  # lengths within this factor of the typical one may differ by chance alone
 
 
 def magnitudes(A: Operator, like: Array) -> Operator:
@@ -73,7 +74,7 @@ def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
     if like.size * image.size <= _WRITTEN_OUT_UP_TO:
         flat = Dense(of(A.to_matrix(like)))
         return Reshape(image.size, image.shape) @ flat @ Reshape(like.shape, like.size)
-    return _Uniform(of(1.0), like.shape, image.shape) if counting else _Sampled(A, like, image)
+    return _Uniform(of(1.0), like.shape, image.shape) if counting else _sampled(A, like, image)
 
 
 def is_uniform(A: Operator) -> bool:
@@ -130,12 +131,11 @@ def in_units(A: Operator, rows: Array, columns: Array) -> Operator:
 
 def root_mean_square(apply: Callable[[Array], Array], sizes: Array, like: Array) -> Array:
     """The length of each row of a map whose columns are multiplied by `sizes`, roughly."""
-    signs = jnp.sign(probe(jnp.zeros((_PROBES, *like.shape), like.real.dtype)))
-    # Unequal sizes keep the differences of two entries from cancelling exactly.
-    signs *= 1 + probe(jnp.zeros(signs.size + 1, signs.dtype))[1:].reshape(signs.shape) * (
-        signs.size**0.5 / 8
+    # Signs alone would cancel in a difference of two entries, every other time.
+    probes = (
+        probe(jnp.zeros((_PROBES, *like.shape), like.real.dtype)) * (_PROBES * like.size) ** 0.5
     )
-    images = jnp.abs(jax.vmap(apply)(jnp.zeros_like(like) + signs * sizes))
+    images = jnp.abs(jax.vmap(apply)(jnp.zeros_like(like) + probes * sizes))
     largest = jnp.max(images, axis=0)
     return largest * sqrt(jnp.mean(divide(images, largest[None]) ** 2, axis=0))
 
@@ -155,16 +155,14 @@ class _Uniform(Operator):
         return jnp.broadcast_to(self.gain * jnp.max(y), self.source)
 
 
-class _Sampled(Operator):
-    A: Operator
-    x: Array
-    y: Array
+def _sampled(A: Operator, x: Array, y: Array) -> Operator:
+    """Scales for the rows and the columns, found once, around entries that are all alike."""
 
-    in_shape = property(lambda self: self.x.shape)
-    out_shape = property(lambda self: self.y.shape)
+    def lengths(apply: Callable[[Array], Array], others: Numeric, like: Array) -> Array:
+        found = root_mean_square(apply, divide(1, others), like)
+        typical = geometric_mean(found)
+        return jnp.where((found < _ALIKE * typical) & (typical < _ALIKE * found), typical, found)
 
-    def _forward(self, x: Array) -> Array:
-        return root_mean_square(self.A, x, self.x)
-
-    def _backward(self, y: Array) -> Array:
-        return root_mean_square(self.A.adjoint, y, self.y)
+    columns = lengths(A.adjoint, lengths(A, 1.0, x), y)
+    alike = _Uniform(real_scalar(1, x), x.shape, y.shape)
+    return Diagonal(lengths(A, columns, x)) @ alike @ Diagonal(columns)

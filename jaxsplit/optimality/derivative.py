@@ -10,14 +10,14 @@ from jaxsplit.core import control, implicit
 from jaxsplit.core.control import unless_mapped
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.numerics import geometric_mean, positive_or
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.functions.transformed import in_units
 from jaxsplit.linear import krylov
-from jaxsplit.linear.equilibration import geometric_mean, power_of_two
+from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, worth_gathering
 from jaxsplit.optimality import active_set, newton

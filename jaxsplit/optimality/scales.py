@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.numerics import norm, positive_or, real_scalar
+from jaxsplit.core.numerics import geometric_mean, norm, positive_or, real_scalar
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import SquaredDistance
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.linear import equilibration
-from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
+from jaxsplit.linear.equilibration import Part, power_of_two
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Gram, Operator, multiple_of_identity
 from jaxsplit.operators.eigenvalues import mean_eigenvalue, probe
