@@ -3,6 +3,7 @@
 import copy
 import copyreg
 import functools
+import inspect
 import operator
 import pickle
 import sys
@@ -28,6 +29,7 @@ from jax.extend.core import (
 from jaxsplit.core import backend
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Input, PyTree
+from jaxsplit.core.modes import is_in_own_modes
 from jaxsplit.core.snapshot import contents
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -86,11 +88,7 @@ class Code:
     def __call__(self, values: Sequence[Array]) -> list[Array]:
         given = zip(values, self.closed.in_avals, strict=True)
         inputs = [x if jnp.result_type(x) == a.dtype else jnp.asarray(x, a.dtype) for x, a in given]
-        jaxpr, inputs = self.closed.jaxpr, [*self.closed.consts, *inputs]
-        if self._on_cpu is jaxpr:
-            return _evaluate(jaxpr, inputs)
-        on_cpu, elsewhere = (functools.partial(_evaluate, each) for each in (self._on_cpu, jaxpr))
-        return lax.platform_dependent(inputs, cpu=on_cpu, default=elsewhere)
+        return _by_platform(self._on_cpu, self.closed.jaxpr, [*self.closed.consts, *inputs])
 
     @functools.cached_property
     def _on_cpu(self) -> Jaxpr:
@@ -112,6 +110,33 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return self is other or isinstance(other, Code) and self.structure == other.structure
+
+
+def relax_products_on_cpu(cls: type, *names: str) -> None:
+    """Give those methods of a user's class the products that `Code` gives a user's function."""
+
+    def relaxed(method: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        @functools.wraps(method)
+        def call(*args: PyTree, **options: PyTree) -> PyTree:
+            if is_outside_traces() or not is_in_own_modes():
+                return method(*args, **options)
+            closed, result = jax.make_jaxpr(lambda: method(*args, **options), return_shape=True)()
+            leaves = _by_platform(_with_cpu_precision(closed.jaxpr), closed.jaxpr, closed.consts)
+            return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+        return call
+
+    if not cls.__module__.startswith("jaxsplit."):
+        for name in names:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, relaxed(method))
+
+
+def _by_platform(on_cpu: Jaxpr, elsewhere: Jaxpr, inputs: list[Array]) -> list[Array]:
+    if on_cpu is elsewhere:
+        return _evaluate(elsewhere, inputs)
+    cpu, default = (functools.partial(_evaluate, each) for each in (on_cpu, elsewhere))
+    return lax.platform_dependent(inputs, cpu=cpu, default=default)
 
 
 def _all_equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
@@ -145,7 +170,8 @@ def _widened(item: Input, variables: dict[Var, Var]) -> Input:
         params = {name: of(value) for name, value in item.params.items()}
         return item.replace(invars=of(item.invars), outvars=of(item.outvars), params=params)
     if isinstance(item, Var | Literal) and getattr(item.aval, "dtype", None) in _WIDE:
-        aval = item.aval.update(dtype=_WIDE[item.aval.dtype])
+        narrow: Input = item.aval
+        aval = narrow.update(dtype=_WIDE[narrow.dtype])
         if isinstance(item, Literal):
             return Literal(np.asarray(item.val, aval.dtype), aval)
         return variables.setdefault(item, type(item)(aval))

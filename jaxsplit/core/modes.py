@@ -10,6 +10,7 @@ from jaxsplit.core import backend
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_PRECISION = backend.PRECISION.name.lower()
 
 
 def own_modes(fn: Callable[P, T]) -> Callable[P, T]:
@@ -23,8 +24,12 @@ def own_modes(fn: Callable[P, T]) -> Callable[P, T]:
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
-            jax.default_matmul_precision(backend.PRECISION.name.lower()),
+            jax.default_matmul_precision(_PRECISION),
         ):
             return fn(*args, **options)
 
     return in_modes
+
+
+def is_in_own_modes() -> bool:
+    return bool(jax.default_matmul_precision.value == _PRECISION)

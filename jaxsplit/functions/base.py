@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Input, Numeric, Shape
+from jaxsplit.core.jaxprs import relax_products_on_cpu
 from jaxsplit.core.pytree import Node
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
@@ -31,6 +32,10 @@ class Function(Node):
         >>> float(model(jnp.array([3.0, 0.0])))
         8.5
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        relax_products_on_cpu(cls, "__call__", "gradient", "prox")
 
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define __call__")
@@ -140,7 +145,7 @@ def hessian(h: Function, x: Array, v: Array) -> Array:
     return jax.jvp(h.gradient, (x,), (v,))[1] if h.smooth else jnp.zeros_like(v)
 
 
-class _Foreign(Function):
+class Foreign(Function):
     """A user's pytree that has `__call__` and `prox` but does not subclass `Function`."""
 
     h: Input
@@ -163,7 +168,7 @@ def as_function(value: Input, name: str) -> Function:
         and not isinstance(value, Operator)
         and not jax.tree_util.all_leaves([value])
     ):
-        return _Foreign(value)
+        return Foreign(value)
     raise TypeError(
         f"{name} must be a jaxsplit function such as L1(0.1), got {type(value).__name__}; "
         "wrap a differentiable function as Smooth(fn), or subclass Function"

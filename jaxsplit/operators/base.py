@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsplit.core.inputs import Input, Numeric, Shape, as_array
+from jaxsplit.core.jaxprs import relax_products_on_cpu
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, Node, data
@@ -40,6 +41,10 @@ class Operator(Node):
     """
 
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        relax_products_on_cpu(cls, "__call__", "adjoint")
 
     @property
     def in_shape(self) -> Shape | None:

@@ -182,6 +182,23 @@ def test_a_stopping_rule_sees_new_values():
         assert js.solve(lasso(), js.ADMM(), stop=rule).steps == last
 
 
+class Product(js.Operator):
+    A: jax.Array
+
+    in_shape = property(lambda self: self.A.shape[1:])
+    out_shape = property(lambda self: self.A.shape[:1])
+
+    def __call__(self, x):
+        return self.A @ x
+
+
+class Misfit(js.Function):
+    A: jax.Array
+
+    def __call__(self, x):
+        return distance(self.A @ x, 1.0)
+
+
 def test_products_ask_for_full_precision_except_on_the_cpu():
     """There it buys nothing, and jax 0.12.2 multiplies by a vector over ten times slower."""
 
@@ -191,6 +208,8 @@ def test_products_ask_for_full_precision_except_on_the_cpu():
             js.LeastSquares(A, b),
             js.LeastSquares(js.MatrixFree(lambda x: A @ x, 3), b),
             js.Smooth(lambda x: distance(jax.jit(twice)(x), 1.0)),
+            js.LeastSquares(Product(A), b),
+            Misfit(A),
         )
         return sum(js.solve(js.Composite(f, js.L1(0.5)), start=jnp.zeros(3)).x[0] for f in fits)
 
