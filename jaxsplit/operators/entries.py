@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
-from jaxsplit.core.numerics import divide, geometric_mean, real_scalar, sqrt
+from jaxsplit.core.numerics import divide, geometric_mean, sqrt
 from jaxsplit.core.pytree import nodes, static
 from jaxsplit.operators.base import (
     Adjoint,
@@ -68,13 +68,18 @@ def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
         case Adjoint():
             return A.replace(operator=of_part(A.operator, image))
         case FiniteDifference():
-            return _Uniform(of(2.0**A.order), like.shape, image.shape)
+            return _Uniform(of(2.0**A.order), like.shape, image.shape, jnp.max)
     if is_uniform(A):
-        return _Uniform(of(jnp.sqrt(A.squared_norm_ceiling(like))), like.shape, image.shape)
+        return _Uniform(
+            of(jnp.sqrt(A.squared_norm_ceiling(like))), like.shape, image.shape, jnp.max
+        )
     if like.size * image.size <= _WRITTEN_OUT_UP_TO:
         flat = Dense(of(A.to_matrix(like)))
         return Reshape(image.size, image.shape) @ flat @ Reshape(like.shape, like.size)
-    return _Uniform(of(1.0), like.shape, image.shape) if counting else _sampled(A, like, image)
+    rows, columns = _sampled_lengths(A, like, image)
+    # By the maximum, equilibration would chase the columns that chance made longest.
+    alike = _Uniform(of(1.0), like.shape, image.shape, jnp.mean)
+    return Diagonal(of(rows)) @ alike @ Diagonal(of(columns))
 
 
 def is_uniform(A: Operator) -> bool:
@@ -135,7 +140,10 @@ def root_mean_square(apply: Callable[[Array], Array], sizes: Array, like: Array)
     probes = (
         probe(jnp.zeros((_PROBES, *like.shape), like.real.dtype)) * (_PROBES * like.size) ** 0.5
     )
-    images = jnp.abs(jax.vmap(apply)(jnp.zeros_like(like) + probes * sizes))
+    # Fused into the map, the product would leave its rounding in a row that is zero.
+    images = jnp.abs(
+        jax.vmap(apply)(jax.lax.optimization_barrier(jnp.zeros_like(like) + probes * sizes))
+    )
     largest = jnp.max(images, axis=0)
     return largest * sqrt(jnp.mean(divide(images, largest[None]) ** 2, axis=0))
 
@@ -144,19 +152,20 @@ class _Uniform(Operator):
     gain: Array
     source: Shape = static()
     target: Shape = static()
+    summary: Callable[[Array], Array] = static()
 
     in_shape = property(lambda self: self.source)
     out_shape = property(lambda self: self.target)
 
     def _forward(self, x: Array) -> Array:
-        return jnp.broadcast_to(self.gain * jnp.max(x), self.target)
+        return jnp.broadcast_to(self.gain * self.summary(x), self.target)
 
     def _backward(self, y: Array) -> Array:
-        return jnp.broadcast_to(self.gain * jnp.max(y), self.source)
+        return jnp.broadcast_to(self.gain * self.summary(y), self.source)
 
 
-def _sampled(A: Operator, x: Array, y: Array) -> Operator:
-    """Scales for the rows and the columns, found once, around entries that are all alike."""
+def _sampled_lengths(A: Operator, x: Array, y: Array) -> tuple[Array, Array]:
+    """Scales of the rows and the columns, without which all entries would be about alike."""
 
     def lengths(apply: Callable[[Array], Array], others: Numeric, like: Array) -> Array:
         found = root_mean_square(apply, divide(1, others), like)
@@ -164,5 +173,4 @@ def _sampled(A: Operator, x: Array, y: Array) -> Operator:
         return jnp.where((found < _ALIKE * typical) & (typical < _ALIKE * found), typical, found)
 
     columns = lengths(A.adjoint, lengths(A, 1.0, x), y)
-    alike = _Uniform(real_scalar(1, x), x.shape, y.shape)
-    return Diagonal(lengths(A, columns, x)) @ alike @ Diagonal(columns)
+    return lengths(A, columns, x), columns
