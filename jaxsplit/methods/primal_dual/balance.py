@@ -15,6 +15,7 @@ from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, sof
 _GROWTH = 0.06  # of the steps so far, as the interval: at 0.3 the last digits take 4 times as long
 _NOTCHES = 4  # in an octave. A factor that moves in notches has no derivative.
 _MOST_OCTAVES = 3  # in one update: a block that has hardly moved says little
+_THROWN = 0.2  # of x, in one interval: a longer move shortens its step, and less would slow a start
 _ROUNDINGS = 2  # in each step count as a move, or a step size would fall until nothing moves
 # The share of its way back to 1 that the factor goes in an update. An oscillation confirms any
 # balance, so something else must end it; a stronger pull slows down the last digits.
@@ -54,6 +55,11 @@ class Balance(NamedTuple):
             push = jnp.abs(slope - old.slope)
             wanted = _ratios_of_moves(old.anchor, now, push, _ROUNDINGS * interval)
             octaves = jnp.log2(positive_or(wanted / ratios, 1)) / 2
+            # A step that throws x about looks too short by its moves, and would grow without end.
+            size, move = _length(old.anchor.x), _length(now.x - old.anchor.x)
+            octaves = jnp.where(
+                (move > _THROWN * size) & (size > 0), jnp.maximum(octaves, 1), octaves
+            )
             notches = _NOTCHES * jnp.clip(octaves, -_MOST_OCTAVES, _MOST_OCTAVES)
             notches = jnp.round((1 - _PULL) * old.notches + notches)
             return type(self)(notches, now, slope, jnp.int32(count))
