@@ -171,7 +171,21 @@ def _round(f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _Sta
     )
     gradient, steps = A.adjoint(f.loss_gradient(z)), old.inner_steps + steps
     x, value = f.centred(x), f.loss(z)
-    return old.replace(x=x, value=value, gradient=gradient, memory=memory, inner_steps=steps)
+    failed = jnp.asarray(False)
+    if before is None:  # the model is exact, so only rounding can raise the objective
+        assert old.value is not None and old.gradient is not None
+        was = old.value + g(old.x)
+        rises = ~(value + g(x) <= was + epsilon(x) ** 0.5 * (jnp.abs(was) + _noise(model)))
+        x, value, gradient = select(rises, (old.x, old.value, old.gradient), (x, value, gradient))
+        failed = rises & (level == 0) & (old.memory.stalled | always_pivots(A))
+        memory = memory._replace(stalled=stalled | rises)
+    changes = {"memory": memory, "inner_steps": steps, "inner_failed": failed}
+    return old.replace(x=x, value=value, gradient=gradient, **changes)
+
+
+def _noise(model: QuadraticModel) -> Array:
+    """Below this objective, its rounding is more than the root of one rounding."""
+    return epsilon(model.x) * jnp.sum(model.diagonal * model.x**2)
 
 
 def _shortened(

@@ -1,4 +1,4 @@
-"""The method's tuned numbers, other than widths. They set its speed, never its verdict."""
+"""The method's tuned numbers, other than widths. They set its speed, not its accuracy."""
 
 from typing import NamedTuple
 
