@@ -51,6 +51,10 @@ class Task(NamedTuple):
         fell_short = status in (Status.STEP_LIMIT, Status.INNER_SOLVE_FAILED)
         if tightens and fell_short and residual <= default_tol(shares.dtype):
             status = Status.CONVERGED  # nobody asked for the last digits
+        if status != Status.CONVERGED:  # the iterates may have diverged
+            model = self.loss.term(self.A, jnp.asarray(self.targets), jnp.asarray(shares)) + g
+            zero = jnp.zeros_like(x)
+            x = x if model(x) <= model(zero) else zero
         return np.array(x), status, int(steps)
 
     def path(
