@@ -17,7 +17,8 @@ from jaxsplit.core.products import contract
 from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.merged import tilted
-from jaxsplit.functions.smooth import on_matrix
+from jaxsplit.functions.smooth import LinearModel
+from jaxsplit.functions.sums import Term
 from jaxsplit.operators.dense import Dense
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.problems.base import Problem
@@ -39,9 +40,9 @@ class Centring(Reduction):
     @staticmethod
     def suits(problem: Problem) -> bool:
         """Whether it may be needed. A matrix that is not traced is looked at."""
-        if not (isinstance(problem, Composite) and problem.K is None and on_matrix(problem.f)):
+        if not (isinstance(problem, Composite) and problem.has_gradient):
             return False
-        A = problem.f.A
+        A = problem.f.A if isinstance(problem.f, LinearModel | Term) else None
         if not (isinstance(A, Dense) and A.is_dense and traits.may_ignore_entries(problem.g)):
             return False
         if is_traced(A):
@@ -62,7 +63,10 @@ class Centring(Reduction):
     def apply(self, problem: Problem) -> Problem:
         A = _matrix(problem)
         centred = A.replace(A=A.A - A.A[:, self.intercept, None] * self.shifts[None])
-        return problem.replace(f=problem.f.replace(A=centred, known=None)).summarized()
+        f = problem.f.replace(A=centred)
+        return problem.replace(
+            f=f.replace(known=None) if isinstance(f, LinearModel) else f
+        ).summarized()
 
     def for_derivative(self, centred: Problem, x: Array) -> Problem:
         """The same, but that a weight which grows from zero acts on the user's intercept."""
@@ -83,7 +87,7 @@ class Centring(Reduction):
 
 
 def _matrix(problem: Problem) -> Dense:
-    assert on_matrix(problem.f) and isinstance(problem.f.A, Dense)
+    assert isinstance(problem.f, LinearModel | Term) and isinstance(problem.f.A, Dense)
     return problem.f.A
 
 
