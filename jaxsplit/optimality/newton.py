@@ -11,14 +11,16 @@ from jax import Array, lax
 
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.numerics import geometric_mean, positive_or
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions import traits
+from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.groups import GroupL1
+from jaxsplit.functions.separable import Zero
 from jaxsplit.linear import equilibration, saddle
-from jaxsplit.linear.equilibration import Part, geometric_mean, power_of_two
+from jaxsplit.linear.equilibration import Part, power_of_two
 from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
 from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix
@@ -34,6 +36,7 @@ from jaxsplit.optimality.piecewise import Piecewise
 # The most that is ever spent: 0.5 GB for a matrix in float64.
 _MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2
 _WORK = 3e10  # in a factorization: about a second on two cores
+_WORK_IF_LINEAR = 2e11  # without curvature, first-order methods seldom reach tol at all
 _WORK_BESIDE_TRANSFORMS = 1e8  # where ADMM has FFTs, or an operator would have to be written out
 _WORK_ON_NORMS = 1e9  # beyond it, a first-order method gets its chance on an easy problem
 _ENTRYWISE = Identity, Diagonal, Reshape, Slice, Scaled, Product
@@ -97,7 +100,10 @@ def work_on_cones(form: Piecewise, is_sparse: bool) -> float:
 
 def affordable_work(form: Piecewise, is_sparse: bool) -> float:
     is_explicit = is_sparse or all(_is_explicit(A) for A in nodes(form) if isinstance(A, Operator))
-    return _WORK if is_explicit and not has_grid(form) else _WORK_BESIDE_TRANSFORMS
+    if not is_explicit or has_grid(form):
+        return _WORK_BESIDE_TRANSFORMS
+    is_linear = not form.cones and all(isinstance(h, Linear | Zero) for h, _ in form.smooth)
+    return _WORK_IF_LINEAR if is_linear else _WORK
 
 
 def has_grid(form: Piecewise) -> bool:

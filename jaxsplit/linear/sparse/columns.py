@@ -55,7 +55,8 @@ def eliminated(
         return pivots, lower, dense, loaded, updated, stored
 
     start = diagonal, lower, diagonal, *[jnp.int32(0)] * 3
-    return scalars.loop(0, len(diagonal), column, start)[:2]
+    pivots, lower, *_ = scalars.loop(0, len(diagonal), column, start)
+    return pivots, lower
 
 
 def _with_magnitude(term: Array) -> Array:
