@@ -15,6 +15,7 @@ LAYERS = [
     "functions",
     "problems",
     "optimality",
+    "convergence",
     "subproblem",
     "methods",
     "planning",
