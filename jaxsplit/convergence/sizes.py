@@ -1,0 +1,109 @@
+"""How large an ordinary variable and an ordinary slope are, in equilibrated units.
+
+Each is the largest there is, up to a ceiling that the data sets: an outlier or a prohibitive cost
+lends its size to no other entry. Iterates cannot set it, for most of their entries may be noise.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.convergence.residual import rounding_share
+from jaxsplit.core import robust
+from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.numerics import divide, is_single, positive_or
+from jaxsplit.functions import traits
+from jaxsplit.functions.base import Function
+from jaxsplit.functions.derived import summands
+from jaxsplit.functions.smooth import Quadratic
+from jaxsplit.operators.build import join_flat
+from jaxsplit.optimality.scales import Scales
+from jaxsplit.problems.base import Block
+
+_CANCELLATION = 3  # terms up to this many times their sum are not taken for an offset
+_SPREAD_IF_TIED = 30  # tied entries all take the longest move, so its excess is lost accuracy
+
+
+def floor_share(like: Array) -> float:
+    """Of an ordinary size, for an entry whose terms vanish: less would be lost in rounding."""
+    return 1e-2 if is_single(like) else 1e-4
+
+
+class Variable(NamedTuple):
+    """A block's magnitudes, entry by entry."""
+
+    block: Block
+    is_slack: bool  # whether it only takes up what the others leave in each row
+    is_tied: bool  # whether its entries share one unit
+    is_fit: bool  # whether heavy rows may inflate its terms, and not the objective
+    unit: Array
+    point: Array
+    curvature: Array
+    cost: Array  # the constant in its own gradient
+    tilt: Array  # the gradient of the other terms
+    summands: Array  # of that, before they cancel
+    terms: Array  # those, and the terms of its own gradient
+
+    @classmethod
+    def of(cls, block: Block, dual: Array, found: Scales, index: int) -> Self:
+        (h, _, x, tilt), part, unit = block, found.parts[index], found.units.blocks[index]
+        pull = part.curvature * x if traits.is_quadratic(h) else traits.hessian(h, x, x)
+        forms = filter(None, map(traits.quadratic, summands(h)))
+        cost = sum((jnp.abs(form.q) for form in forms), jnp.zeros_like(x.real))
+        of_tilt = part.magnitudes.adjoint(jnp.abs(dual))
+        slopes = unit * part.curvature, cost, jnp.abs(tilt), of_tilt, of_tilt + cost + jnp.abs(pull)
+        is_fit = not (found.is_slack[index] or traits.has_diagonal_hessian(h) or is_form(h))
+        kinds = found.is_slack[index], found.is_tied[index], is_fit
+        return cls(block, *kinds, unit, abs(x) / unit, *(unit * v for v in slopes))
+
+
+def is_form(h: Function) -> bool:
+    """Whether its value is a difference of large terms."""
+    return any(isinstance(each, Quadratic) for each in summands(h))
+
+
+class Size(NamedTuple):
+    gross: Array  # with any offset
+    curved: Array  # without, for entries that have curvature
+    flat: Array  # and for the others
+
+
+def ordinary_sizes(
+    variables: list[Variable], rows: Array, targets: Array, is_active: Array, per_row: Array
+) -> tuple[Size, Size]:
+    """Of a variable and of a slope. `rows` has each row's largest term, and `targets` its bound."""
+    leading, floor = [v for v in variables if not v.is_slack], floor_share(rows)
+    tilts, terms = join_flat([v.tilt for v in leading]), join_flat([v.terms for v in leading])
+    spread = _SPREAD_IF_TIED if any(v.is_tied for v in leading) else 1 / floor
+    steepest = robust.ceiling(tilts, tilts > rounding_share(tilts) * terms, spread, robust.MOST)
+
+    active = jnp.where(is_active, robust.without_residues(targets) * per_row, 0)
+    centers = join_flat([divide(v.cost, v.curvature) for v in leading])
+    # If the active rows all ask for zero, x may vanish, and only the centres give a size.
+    least = jnp.where(jnp.any(active > 0), 0, robust.least_positive(centers))
+    length = largest([rows * per_row, least, *(v.point for v in leading)])
+    length = jnp.minimum(length, robust.ceiling(join_flat([active, centers]), 1, 1 / floor))
+    # How far the multipliers have moved a variable does not grow with an offset, as its value does.
+    move = largest(divide(jnp.minimum(v.tilt, steepest), v.curvature) for v in leading)
+    target = positive_or(jnp.minimum(jnp.max(targets * per_row), length), length)
+
+    def given(v: Variable) -> Array:
+        thresholds = positive_or(traits.thresholds(v.block.h, v.block.point), 0) * v.unit
+        return positive_or(v.cost + thresholds, v.curvature * length)
+
+    costs = join_flat(list(map(given, variables)))
+    slope = largest([terms, robust.least_positive(costs)])
+    slope = jnp.minimum(slope, robust.ceiling(costs, 1, 1 / floor, robust.MOST))
+    tilt = jnp.minimum(_CANCELLATION * jnp.minimum(jnp.max(tilts), steepest), slope)
+    lowest = floor * slope * (not any(v.is_fit for v in leading))
+    summed = jnp.clip(largest(v.summands for v in leading), lowest, slope)
+    return Size(length, jnp.minimum(_CANCELLATION * move, length), target), Size(
+        slope, tilt, summed
+    )
+
+
+def largest(arrays: Iterable[Numeric]) -> Array:
+    return functools.reduce(jnp.maximum, (jnp.max(array) for array in arrays))
