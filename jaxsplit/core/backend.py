@@ -56,6 +56,10 @@ def bulk_dtype(dtype: DTypeLike, entries: int) -> DTypeLike:
     return dtype if entries <= SMALL_MATRIX else jnp.float32
 
 
+def has_float64() -> bool:
+    return jax.default_backend() != "tpu"
+
+
 def sums_columns_by_rows() -> bool:
     """XLA's CPU reduction down columns is up to 12 times slower than a loop over the rows."""
     return jax.default_backend() == "cpu"

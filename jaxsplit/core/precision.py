@@ -162,6 +162,7 @@ def _transpose(cotangents: Sequence[Input], *args: Input, traced: ClosedJaxpr) -
 
 
 _primitive.def_effectful_abstract_eval(lambda *_, traced: (traced.out_avals, traced.effects))
+_primitive.is_high = lambda *_, **__: False  # type: ignore  # `lower_fun` expands such parts
 mlir.register_lowering(_primitive, _lower)
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp

@@ -37,6 +37,8 @@ def explain(problem: Input, method: Method | None = None, *, start: Input = None
                 rows.append(("", f"from {terms}"))
     if reductions := (*plan.exact_reductions, *plan.reductions):
         rows.append(("with", ", ".join(kind.description for kind in reductions)))
+    if plan.widens:
+        rows.append(("in", "float64"))
     first, *later = (type(stage.method).__name__ for stage in plan.stages)
     rows.append(("method", first + "".join(f", then {name} if it is slow" for name in later)))
     return "\n".join([type(plan.problem).__name__, *(f"  {name:<8}{text}" for name, text in rows)])

@@ -9,25 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.convergence.residual import Residual
 from jaxsplit.core import backend, control
-from jaxsplit.core.control import in_any_lane, in_groups, is_mapped, repeat, run_if
+from jaxsplit.core.control import in_any_lane, in_groups, is_mapped, repeat, run_if, select
 from jaxsplit.core.implicit import Trust
-from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.precision import packed
 from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.core.speculation import assume, is_speculating, speculate
 from jaxsplit.drivers import progress
-from jaxsplit.drivers.run import Conditions, Run, default_tol, explained, without_derivative
+from jaxsplit.drivers.run import (
+    Conditions,
+    Run,
+    default_tol,
+    explained,
+    lacks_digits,
+    without_derivative,
+)
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.optimality.derivative import differentiable
-from jaxsplit.optimality.residual import Verdict
 from jaxsplit.planning.plan import Plan
 from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
 
 Stop: TypeAlias = Callable[[Problem, State, State], Array | bool]
+
+_IDLE_CHECKS = 10  # at the limit of the precision: fewer would give up on slow progress
 
 
 class Recording(NamedTuple):
@@ -40,10 +50,32 @@ class Recording(NamedTuple):
 _SILENT = Recording()
 
 
+class _Limits(NamedTuple):
+    tol: Numeric
+    max_steps: int | Array
+    stop: Stop | None
+
+
+class _Progress(NamedTuple):
+    """The last check at which the residual had halved, or rounding was not in its way."""
+
+    least: Array
+    steps: Array
+
+    def after(
+        self, residual: Residual, tol: Numeric, steps: Array, patience: int
+    ) -> tuple[Self, Array]:
+        """And whether the run has since taken as long again, with `patience` steps more."""
+        is_new = (residual.total < self.least / 2) | ~lacks_digits(residual, tol)
+        is_stuck = ~is_new & (steps > 2 * self.steps + patience)
+        return select(is_new | is_stuck, type(self)(residual.total, steps), self), is_stuck
+
+
 class _Carry(NamedTuple):
     state: State
     steps: Array
-    verdict: Verdict
+    residual: Residual
+    progress: _Progress
     status: Array
     history: dict[str, Array] | None
     is_checked: Array
@@ -89,8 +121,11 @@ def run_to_end(
     recording: Recording = _SILENT,
     on_path: bool = False,
 ) -> tuple[Solution, Conditions]:
-    frame = _Frame.of(plan, start, stop)
-    return _concluded(frame, _iterated(frame, tol, max_steps, stop, recording), on_path)
+    def run(plan: Plan, start: State | None, limits: _Limits) -> tuple[Solution, Conditions]:
+        frame = _Frame.of(plan, start, limits.stop)
+        return _concluded(frame, _iterated(frame, *limits, recording), on_path)
+
+    return plan.in_its_precision(run, start, _Limits(tol, max_steps, stop))
 
 
 def iterated(
@@ -102,14 +137,23 @@ def iterated(
     recording: Recording,
 ) -> _End:
     """The half of `run_to_end` that has no derivative."""
-    return _iterated(_Frame.of(plan, start, stop), tol, max_steps, stop, recording)
+
+    def run(plan: Plan, start: State | None, limits: _Limits) -> _End:
+        end = _iterated(_Frame.of(plan, start, limits.stop), *limits, recording)
+        return packed(end) if plan.widens else end  # rounding could move x off a kink
+
+    return plan.in_its_precision(run, start, _Limits(tol, max_steps, stop))
 
 
 def concluded(
     plan: Plan, start: State | None, stop: Stop | None, end: _End
 ) -> tuple[Solution, Conditions]:
     """The other half."""
-    return _concluded(_Frame.of(plan, start, stop), end, on_path=False)
+
+    def run(plan: Plan, start: State | None, stop: Stop | None, end: _End) -> PyTree:
+        return _concluded(_Frame.of(plan, start, stop), end, on_path=False)
+
+    return plan.in_its_precision(run, start, stop, end)
 
 
 def _iterated(
@@ -155,7 +199,7 @@ def _iterate(
     stop: Stop | None,
     max_steps: int | Array,
 ) -> _End:
-    (run, state), holds = speculate(lambda: Run.begin(plan, point, start), is_lean)
+    (run, state), holds = speculate(lambda: Run.begin(plan, point, start, tol), is_lean)
     check_every = plan.method.check_every
 
     def unfinished(carry: _Carry) -> Array:
@@ -191,7 +235,9 @@ def _iterate(
         if stop is not None or check_every == 1:
             return control.cond(in_any_lane(carry.is_checked), lambda: step(carry), lambda: carry)
         stretch = _stretch(carry, tol, plan.method.first_stretch if start is None else 1)
-        until = jnp.minimum(carry.steps + check_every * stretch, max_steps)
+        # A gap that stays open takes many steps' work to compute.
+        wait = lacks_digits(carry.residual, tol) * (carry.steps // (4 * check_every))
+        until = jnp.minimum(carry.steps + check_every * jnp.maximum(stretch, wait), max_steps)
         until = jnp.where(carry.is_checked, until, 0)
         if any(stage.method.reads_point for stage in plan.stages):
             return steps_until(until, carry)
@@ -199,34 +245,40 @@ def _iterate(
         return run_if(carry.steps < until, lambda: step(carry), carry)
 
     def steps_then_check(old: _Carry) -> _Carry:
-        """The first turn takes no step, so that the verdict is compiled only once."""
+        """The first turn takes no step, so that the test is compiled only once."""
         new = until_next_check(old)
-        judge = functools.partial(run.verdict, new.state)
+        check = functools.partial(run.residual, new.state)
         if stop is None:
-            verdict, holds = speculate(judge, is_lean)
-            new, done = new._replace(holds=new.holds & holds), verdict.residual <= tol
+            residual, holds = speculate(check, is_lean)
+            mark, is_stuck = new.progress.after(
+                residual, tol, new.steps, _IDLE_CHECKS * check_every
+            )
+            state, stays = speculate(lambda: run.given_up_if(is_stuck, new.state), is_lean)
+            new = new._replace(state=state, progress=mark, holds=new.holds & holds & stays)
+            done = residual.total <= tol
         else:  # the residual is needed only to find bad data, and to report it
             state = run.restored(new.state).replace(setup=run.setups[0])
             done = old.is_checked & stop(run.plan.problem, run.restored(old.state), state)
             goes_on = unfinished(new._replace(status=run.status(new.state, tol, done)))
             is_due = ~(old.is_checked & goes_on) | recording.show_progress
-            verdict = run_if(is_due, judge, old.verdict)
+            residual = run_if(is_due, check, old.residual)
         if recording.show_progress:
-            progress.show(new.steps, verdict.residual, recording.in_order)
-        status = run.status(new.state, verdict.residual, done)
-        return new._replace(verdict=verdict, status=status, is_checked=jnp.asarray(True))
+            progress.show(new.steps, residual.total, recording.in_order)
+        status = run.status(new.state, residual.total, done)
+        return new._replace(residual=residual, status=status, is_checked=jnp.asarray(True))
 
     history = _blank(run, state, recording) if recording.history_length else None
-    verdict = Verdict(*jnp.ones(2, state.x.real.dtype))
+    residual = Residual(*jnp.ones(2, state.x.real.dtype))
     skips_check = start is None and stop is None and _is_large(state)
     zero = jnp.int32(0)
-    carry = _Carry(state, zero, verdict, zero, history, jnp.asarray(skips_check), holds)
+    mark = _Progress(jnp.inf * residual.total, zero)
+    carry = _Carry(state, zero, residual, mark, zero, history, jnp.asarray(skips_check), holds)
     end = repeat(steps_then_check, carry, while_=unfinished, at_least_once=True)
-    state, steps, verdict, status, history, _, holds = end
-    status = explained(status, verdict, tol) if stop is None else status
+    state, steps, residual, _, status, history, _, holds = end
+    status = explained(status, residual, tol) if stop is None else status
     if recording.show_progress:
-        progress.show(steps, verdict.residual, recording.in_order, last=True)
-    report = steps, verdict.residual, status, history
+        progress.show(steps, residual.total, recording.in_order, last=True)
+    report = steps, residual.total, status, history
     return _End(run.restored(state), *report, run.prox_step(state), run.conditions, holds)
 
 
@@ -239,7 +291,7 @@ def _stretch(carry: _Carry, tol: Numeric, first: int) -> Array | int:
     """A large run that is digits away from tol skips some checks."""
     if not _is_large(carry.state):
         return 1
-    digits = jnp.minimum(jnp.log10(carry.verdict.residual / tol) + 1, 1 + carry.steps / 10)
+    digits = jnp.minimum(jnp.log10(carry.residual.total / tol) + 1, 1 + carry.steps / 10)
     return jnp.where(carry.steps == 0, first, jnp.clip(digits, 1, 8).astype(jnp.int32))
 
 

@@ -19,7 +19,7 @@ from jaxsplit.core.pytree import cast, require
 from jaxsplit.drivers import programs
 from jaxsplit.drivers.loop import run_to_end
 from jaxsplit.drivers.report import report
-from jaxsplit.drivers.request import checked
+from jaxsplit.drivers.request import Request, checked
 from jaxsplit.drivers.run import Conditions
 from jaxsplit.drivers.shortcuts import Guess, Shortcut
 from jaxsplit.drivers.solution import Solution, Status
@@ -42,6 +42,7 @@ def path(
     max_steps: int = MAX_STEPS,
     start: Input = None,
     scale: bool | None = None,
+    float64: bool | None = None,
 ) -> Solution:
     """Solve with the weight of g, or of a sum's last term, set to each of `weights` in turn.
 
@@ -57,6 +58,7 @@ def path(
         scale: whether the weights multiply the term's own, or replace them. By default one number
             multiplies a weight for each entry, so that an entry with weight 0 stays unpenalised,
             and otherwise they replace.
+        float64: as for `solve`.
 
     Returns:
         A `Solution` whose fields have the points on axis 0.
@@ -75,21 +77,37 @@ def path(
     if not is_traced(weights):
         require(weights, "weights", NONNEGATIVE)
     model, factor = to_vary(problem, weights.shape[1:], scale, "path")
-    request = checked(model, method, start, tol, keeps_sources=True)
-    plan, start, tol, _ = request
-    if not isinstance(plan.problem, TwoFunctions):
-        raise TypeError(f"path varies the weight of g, and {type(plan.problem).__name__} has no g")
-    arguments = plan, weights, factor, start, tol, as_step_limit(max_steps)
-    solutions, conditions = programs.call(_path, *arguments, options=plan.compiler_options)
-    report(solutions, conditions, (plan, start), tol, warn=True)
+
+    def run(float64: bool | None) -> tuple[Request, Solution, Conditions]:
+        request = checked(model, method, start, tol, keeps_sources=True, float64=float64)
+        if not isinstance(problem := request.plan.problem, TwoFunctions):
+            raise TypeError(f"path varies the weight of g, and {type(problem).__name__} has no g")
+        arguments = (
+            request.plan,
+            request.start,
+            weights,
+            factor,
+            request.tol,
+            as_step_limit(max_steps),
+        )
+        return request, *programs.call(_path, *arguments, options=request.plan.compiler_options)
+
+    request, solutions, conditions = run(float64)
+    if request.needs_float64(solutions):
+        request, solutions, conditions = run(True)
+    report(solutions, conditions, (request.plan, request.start), request.tol, warn=True)
     return request.answer(solutions)
 
 
-def _path(
+def _path(plan: Plan, *arguments: PyTree) -> tuple[Solution, Conditions]:
+    return plan.in_its_precision(_in_turn, *arguments)
+
+
+def _in_turn(
     plan: Plan,
+    start: State | None,
     weights: Array,
     factor: Numeric,
-    start: State | None,
     tol: Numeric,
     max_steps: int,
 ) -> tuple[Solution, Conditions]:

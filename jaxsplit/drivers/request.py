@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
 from jaxsplit.drivers.run import default_tol
-from jaxsplit.drivers.solution import Solution
+from jaxsplit.drivers.solution import LACKING_DIGITS, Solution
 from jaxsplit.drivers.unknowns import Layout
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.planning.plan import Plan
+from jaxsplit.planning.widening import is_possible
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import State
@@ -21,13 +24,20 @@ class Request(NamedTuple):
     start: State | None
     tol: Numeric
     layout: Layout | None
+    may_widen: bool  # whether float64 was passed over only for its cost
+
+    def needs_float64(self, solution: Solution) -> bool:
+        """Outside a trace, a solve that ran out of digits can be made again."""
+        if not self.may_widen or is_traced(solution.status):
+            return False
+        return bool(np.isin(solution.status, LACKING_DIGITS).any())
 
     def answer(self, solution: Solution) -> Solution:
         return solution if self.layout is None else self.layout.answer(solution)
 
 
 @own_modes
-def checked(problem: Input, method: Input, start: Input, tol: Input, **options: bool) -> Request:
+def checked(problem: Input, method: Input, start: Input, tol: Input, **options: Input) -> Request:
     """Runs outside jit. The options are those of `Plan.of`."""
     check_model(problem)
     if method is not None and not isinstance(method, Method):
@@ -39,7 +49,8 @@ def checked(problem: Input, method: Input, start: Input, tol: Input, **options: 
     plan = Plan.of(problem, method, start, tol, **options)
     # As a number, the default shares its program with any other.
     tol = default_tol(dtype_of(plan.problem, start)) if tol is None else tol
-    return Request(plan, start, tol, layout)
+    is_open = method is None and options.get("float64") is None and not plan.widens
+    return Request(plan, start, tol, layout, is_open and is_possible(plan.problem, None, start))
 
 
 def check_model(problem: Input) -> None:

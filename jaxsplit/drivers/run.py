@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.convergence.choice import convergence_test
+from jaxsplit.convergence.residual import Residual, Test
 from jaxsplit.core import implicit
 from jaxsplit.core.control import blank, run_if, select
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.numerics import all_finite, is_single, real_scalar
+from jaxsplit.core.numerics import all_finite, epsilon, is_single, real_scalar
 from jaxsplit.core.pytree import map_nodes, nodes, parameters_valid
 from jaxsplit.core.speculation import assume, is_speculating
 from jaxsplit.drivers.solution import Status
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.operators import linearity
-from jaxsplit.optimality.residual import Judge, Verdict
-from jaxsplit.optimality.verdict import judge_of
 from jaxsplit.planning.plan import Plan
 from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem
@@ -44,13 +44,15 @@ class Run(NamedTuple):
     chain: Chain
     reduced: Problem
     setups: list[PyTree]
-    judge: Judge
+    test: Test
     conditions: Conditions
     valid: Array
     first_count: Array
 
     @classmethod
-    def begin(cls, plan: Plan, point: State, start: State | None) -> tuple[Self, State]:
+    def begin(
+        cls, plan: Plan, point: State, start: State | None, tol: Numeric
+    ) -> tuple[Self, State]:
         """From the output of `Plan.prepared`, resuming `start` if a plan like this one made it."""
         valid = parameters_valid(plan)
         plan = map_nodes(lambda node: node.precomputed(), plan)
@@ -73,8 +75,8 @@ class Run(NamedTuple):
         state = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), states[0].replace(memory=memory)
         )
-        judge = judge_of(plan.problem, point, warm=start is not None)
-        run = cls(plan, chain, reduced, setups, judge, conditions, valid, state.count)
+        test = convergence_test(plan.problem, point, tol, plan.rounding or epsilon(point.x))
+        run = cls(plan, chain, reduced, setups, test, conditions, valid, state.count)
         return run, run._handed_over(state)
 
     def seen_by(self, stage: int, state: State) -> State:
@@ -91,10 +93,11 @@ class Run(NamedTuple):
 
     def _step(self, stage: int, state: State, tol: Numeric | None) -> State:
         method, own = self.plan.stages[stage].method, list(state.memory.own)
-        new = method.step(self.reduced, self.seen_by(stage, state).replace(tol=tol))
+        given = self.seen_by(stage, state).replace(tol=tol, rounding=self.plan.rounding)
+        new = method.step(self.reduced, given).replace(setup=None, tol=None, rounding=None)
         own[stage] = new.memory
         memory = state.memory._replace(own=tuple(own))
-        new = new.replace(memory=memory, setup=None, tol=None, count=state.count + 1)
+        new = new.replace(memory=memory, count=state.count + 1)
         return jax.tree.map(lambda leaf, old: lax.convert_element_type(leaf, old.dtype), new, state)
 
     def _handed_over(self, state: State) -> State:
@@ -109,6 +112,9 @@ class Run(NamedTuple):
             failed, current = failed & ~moves_on, current + moves_on
             assume(current == 0)
         return state.replace(inner_failed=failed, memory=state.memory._replace(stage=current))
+
+    def given_up_if(self, is_stuck: Array, state: State) -> State:
+        return self._handed_over(state.replace(inner_failed=state.inner_failed | is_stuck))
 
     def wants_check(self, state: State) -> list[Array | None]:
         """As each stage says, once it has taken over."""
@@ -125,18 +131,18 @@ class Run(NamedTuple):
             state = state.replace(value=None, gradient=None)
         return self.chain.backward(state).replace(memory=memory)
 
-    def verdict(self, state: State) -> Verdict:
-        verdict = self.judge(self.restored(state))
+    def residual(self, state: State) -> Residual:
+        found = self.test(self.restored(state))
         if any(isinstance(node, Denoiser) for node in nodes(self.plan.problem)):
-            is_own = (
-                state.count > self.first_count
-            )  # only the method's own multiplier says anything
-            return verdict._replace(residual=jnp.where(is_own, verdict.residual, jnp.inf))
-        return verdict
+            # Only the method's own multiplier says anything.
+            return found._replace(
+                total=jnp.where(state.count > self.first_count, found.total, jnp.inf)
+            )
+        return found
 
     def record(self, state: State) -> dict[str, Array]:
         objective = self.plan.problem.objective_at(self.restored(state))
-        measures = {"objective": objective, "residual": self.verdict(state).residual}
+        measures = {"objective": objective, "residual": self.residual(state).total}
         return measures | self.plan.method.record(self.seen_by(0, state))
 
     def prox_step(self, state: State) -> Array:
@@ -181,12 +187,16 @@ def _layout(tree: PyTree) -> object:
     return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
 
-def explained(status: Array, verdict: Verdict, tol: Numeric) -> Array:
+def explained(status: Array, residual: Residual, tol: Numeric) -> Array:
     """The final status: a run that ended short of tol may have had only rounding in its way."""
-    residual, beyond_rounding = verdict
     fell_short = (status == Status.STEP_LIMIT) | (status == Status.INNER_SOLVE_FAILED)
-    undecided = (beyond_rounding <= tol) & (residual > default_tol(residual))
-    return jnp.where(fell_short & undecided, Status.PRECISION_LIMIT, status).astype(jnp.int32)
+    is_limited = fell_short & lacks_digits(residual, tol)
+    return jnp.where(is_limited, Status.PRECISION_LIMIT, status).astype(jnp.int32)
+
+
+def lacks_digits(residual: Residual, tol: Numeric) -> Array:
+    """Whether the conditions hold as far as rounding shows, and the gap is still open."""
+    return (residual.conditions <= tol) & (residual.total > default_tol(residual.total))
 
 
 def without_derivative(inputs: PyTree, value: PyTree) -> PyTree:

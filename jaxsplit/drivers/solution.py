@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 
     Examples:
         >>> js.Status.PRECISION_LIMIT.advice.split(". ")[-1]
-        'Use float64, or subtract large offsets from the data.'
+        'Pass float64=True, or subtract large offsets from the data.'
     """
 
     CONVERGED = 0
@@ -46,6 +46,8 @@ class Status(enum.IntEnum):
     def advice(self) -> str:
         return _ADVICE[self]
 
+
+LACKING_DIGITS = Status.PRECISION_LIMIT, Status.INNER_SOLVE_FAILED  # what float64 may mend
 
 _ADVICE = {
     Status.CONVERGED: "The optimality residual is within tol.",
@@ -76,7 +78,7 @@ _ADVICE = {
     ),
     Status.PRECISION_LIMIT: (
         "What error is left may be rounding, but rounding is too large here to vouch for the "
-        "answer. Use float64, or subtract large offsets from the data."
+        "answer. Pass float64=True, or subtract large offsets from the data."
     ),
 }
 

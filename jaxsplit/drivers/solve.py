@@ -13,7 +13,8 @@ from jaxsplit.core.pytree import Node
 from jaxsplit.drivers import loop, programs
 from jaxsplit.drivers.loop import Recording, Stop
 from jaxsplit.drivers.report import report
-from jaxsplit.drivers.request import checked
+from jaxsplit.drivers.request import Request, checked
+from jaxsplit.drivers.run import Conditions
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -33,6 +34,7 @@ def solve(
     stop: Stop | None = None,
     history: bool = False,
     progress: bool = False,
+    float64: bool | None = None,
 ) -> Solution:
     """Solve a problem in one compiled program that can be mapped and differentiated.
 
@@ -50,6 +52,8 @@ def solve(
         history: record the objective, the residual and the method's own measures after each step,
             in arrays of length `max_steps` that are NaN or zero beyond the last.
         progress: show a live bar.
+        float64: whether to solve float32 data in float64, with or without x64. By default the
+            default method does where that costs little. The answer keeps the data's dtype.
 
     Returns:
         A `Solution`. Outside a trace, one that has not converged comes with a `ConvergenceWarning`.
@@ -65,13 +69,26 @@ def solve(
         >>> round(float(sol.objective), 4), bool(sol.converged)
         (1.375, True)
     """
-    request = checked(problem, method, start, tol)
-    plan, start, tol, _ = request
+    if float64 is None and stop is not None:  # the rule was written for the data's precision
+        float64 = False
+    request = checked(problem, method, start, tol, float64=float64)
     max_steps = as_step_limit(max_steps)
     if history:
         check_count(max_steps, "max_steps", 0)
     if stop is not None and not isinstance(stop, Node):
         stop = as_closure(stop, "stop")
+    solution, conditions = _run(request, max_steps, stop, history, progress)
+    if request.needs_float64(solution):
+        request = checked(problem, method, start, tol, float64=True)
+        solution, conditions = _run(request, max_steps, stop, history, progress)
+    report(solution, conditions, (request.plan, request.start), request.tol, warn=True)
+    return request.answer(solution)
+
+
+def _run(
+    request: Request, max_steps: int | Array, stop: Stop | None, history: bool, progress: bool
+) -> tuple[Solution, Conditions]:
+    plan, start, tol, *_ = request
     recording = Recording(
         max(int(max_steps), 1) if history else 0,
         0.0 if jax.debug_nans.value else np.nan,
@@ -89,8 +106,5 @@ def solve(
         # Under `grad` alone the values are known, so the loop can run as it does outside a trace.
         with outside_traces():
             end = run(loop.iterated, *values)
-        solution, conditions = programs.call(loop.concluded, plan, start, stop, end)
-    else:
-        solution, conditions = run(loop.run_to_end, *arguments)
-    report(solution, conditions, (plan, start), tol, warn=True)
-    return request.answer(solution)
+        return programs.call(loop.concluded, plan, start, stop, end)
+    return run(loop.run_to_end, *arguments)

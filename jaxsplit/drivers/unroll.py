@@ -62,8 +62,8 @@ def unroll(
         >>> sol.history["rho"].tolist()
         [4.0, 2.0, 1.0]
     """
-    request = checked(problem, method, start, tol, unrolled=True)
-    plan, start, tol, _ = request
+    request = checked(problem, method, start, tol, unrolled=True, float64=False)
+    plan, start, tol, *_ = request
     check_count(steps, "steps", 0)
     schedule = {
         name: _checked_schedule(plan.problem, method, name, values, steps)
@@ -135,7 +135,7 @@ def _unroll(
     schedule = cast(schedule, point.x.dtype)
     first = {name: values[0] for name, values in schedule.items() if name in _tunable(plan.method)}
     run, state = Run.begin(
-        plan.replace(stages=(Stage(plan.method.replace(**first)),)), point, start
+        plan.replace(stages=(Stage(plan.method.replace(**first)),)), point, start, tol
     )
     if first and isinstance(run.setups[0], Setup):
         run = run._replace(setups=[run.setups[0].for_any_rho()])
@@ -158,12 +158,12 @@ def _unroll(
     state, records = (_checkpointed_scan if checkpoint else control.scan)(
         step, state, schedule, steps
     )
-    verdict = run.verdict(state)
-    status = explained(run.status(state, verdict.residual, verdict.residual <= tol), verdict, tol)
+    residual = run.residual(state)
+    status = explained(run.status(state, residual.total, residual.total <= tol), residual, tol)
     inputs, state = (plan, schedule, point), run.restored(state)
     if history:
         records["residual"] = without_derivative(inputs, records["residual"])
-    measures = run.plan.problem.objective_at(state), without_derivative(inputs, verdict.residual)
+    measures = run.plan.problem.objective_at(state), without_derivative(inputs, residual.total)
     answer = plan.problem.answer(state)
     return Solution(*answer, *measures, jnp.int32(steps), status, state, records), run.conditions
 

@@ -25,9 +25,11 @@ from jaxsplit.core.numerics import (
     squared_norm,
 )
 from jaxsplit.core.pytree import nodes
+from jaxsplit.functions.derived import summands
+from jaxsplit.functions.sums import Term
 from jaxsplit.linear import saddle
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.operators.dense import Dense
+from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.optimality.scales import natural_rho
 from jaxsplit.problems.base import Problem
@@ -58,12 +60,15 @@ class SemismoothNewton(Method[Composite, _Memory, None]):
 
     @staticmethod
     def suits(problem: Problem, start: State) -> bool:
-        """In float32 Newton's equations would lose what they are meant to gain."""
-        if not (isinstance(problem, Composite) and problem.f.convex and problem.g.convex):
+        """A user's own loss on a matrix is seldom far from convex, and often ill-conditioned."""
+        if not (isinstance(problem, Composite) and problem.g.convex):
+            return False
+        fits = [h for h in summands(problem.f) if isinstance(h, Term) and isinstance(h.A, Matrix)]
+        if not (problem.f.convex or fits and problem.has_gradient):
             return False
         is_small = start.x.size <= _MAX_UNKNOWNS and start.x.size * start.y.size <= _MAX_ENTRIES
         is_spread = any(isinstance(node, Dense) and node.sharded for node in nodes(problem))
-        return is_small and start.x.dtype == jnp.float64 and problem.g.has_prox and not is_spread
+        return is_small and not problem.is_complex and problem.g.has_prox and not is_spread
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         state = problem.starting_point(start)

@@ -10,6 +10,7 @@ from jaxsplit.core import backend
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import Node, nodes, static
+from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.denoiser import Denoiser
@@ -29,10 +30,12 @@ from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.methods.working_set.pareto import Pareto
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Operator
+from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.imaging import FiniteDifference
 from jaxsplit.optimality import newton
 from jaxsplit.optimality.piecewise import Piecewise
+from jaxsplit.planning import widening
 from jaxsplit.planning.duality import Duality
 from jaxsplit.planning.elimination import Elimination
 from jaxsplit.planning.origin import Origin
@@ -65,14 +68,24 @@ class Choice(NamedTuple):
     stages: tuple[Stage, ...]
     reductions: tuple[type[Reduction], ...] = ()
     is_small: bool = False
+    widens: bool = False
 
 
-def default(problem: Problem, point: State, unrolled: bool) -> Choice:
+def default(problem: Problem, point: State, unrolled: bool, float64: bool | None) -> Choice:
+    """`float64` says whether to widen float32 data; None, if that costs little."""
+    has_digits = not is_single(point.x)
+    widens = widening.is_cheap(problem, point) if float64 is None else float64
+    found = _stages(problem, point, unrolled, has_digits or widens)
+    factorizes = isinstance(found.stages[0].method, InteriorPoint)
+    return found._replace(widens=widens or factorizes and float64 is None)
+
+
+def _stages(problem: Problem, point: State, unrolled: bool, has_digits: bool) -> Choice:
     if WorkingSet.suits_entrywise(problem):
         return Choice((Stage(WorkingSet()),))
 
     has_denoiser = any(isinstance(node, Denoiser) for node in nodes(problem))
-    last = None if unrolled else _last_resort(problem, point)
+    last = _last_resort(problem, point) if has_digits and not unrolled else None
     factorizes = prefers_interior_point(problem, point.x.shape, unrolled)
     if Duality.suits(problem) and not unrolled and (not factorizes or _has_easy_dual(problem)):
         return Choice((Stage(WorkingSet()),), (Duality,))
@@ -158,7 +171,7 @@ def _is_imaging(problem: Problem, point: State) -> bool:
     if not (PrimalDual.suits(problem) and problem.K is not None and point.x.ndim > 1):
         return False
     operators = [A for A in nodes(problem) if isinstance(A, Operator)]
-    on_grid = [A for A in operators if A.on_grid]
+    on_grid = [A for A in operators if A.on_grid or isinstance(A, MatrixFree)]
     on_lines = all(isinstance(A, FiniteDifference) and len(A.axes) == 1 for A in on_grid)
     return not on_lines and not any(A.is_dense for A in operators)
 
@@ -183,13 +196,21 @@ class _LastResort(NamedTuple):
 
 
 def _last_resort(problem: Problem, point: State) -> _LastResort | None:
-    """Newton's method, after first-order steps that take as long as some 30 of its own."""
-    if not isinstance(problem, Composite) or is_single(point.x):
+    """Newton's method, after first-order steps that take as long as some 30 of its own.
+
+    In float32 its equations would lose what they are meant to gain.
+    """
+    if not isinstance(problem, Composite):
         return None
     entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem.replace(layout=None)))
     form, method = Piecewise.of(problem, point.x.shape), typing.cast(Method, InteriorPoint())
-    # The working set's own stalls are mended from its iterate, which interior steps cannot use.
-    is_conic = form and form.cones and problem.f.convex and not WorkingSet.suits(problem)
+    # A fit's stalls are mended from its iterate, which interior steps cannot use.
+    is_fit = (
+        problem.has_gradient
+        and isinstance(problem.f, LinearModel)
+        and traits.has_blocks(problem.g, point.x.ndim)
+    )
+    is_conic = form and form.cones and problem.f.convex and not is_fit
     if form and is_conic and newton.is_affordable(form, at_last=True):
         work = typing.cast(newton.Factorization, newton.cheapest_factorization(form)).work
     elif SemismoothNewton.suits(problem, point):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxsplit.core import backend
 from jaxsplit.core.closures import Closure
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.numerics import is_single
+from jaxsplit.core.precision import in_float64
 from jaxsplit.core.pytree import Node, cast, nodes, signature, static
 from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
@@ -20,7 +22,7 @@ from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.working_set.method import WorkingSet, working_set_options
-from jaxsplit.planning import choice, splitting
+from jaxsplit.planning import choice, splitting, widening
 from jaxsplit.planning.analysis import with_layout
 from jaxsplit.planning.centring import Centring
 from jaxsplit.planning.choice import Choice, Stage
@@ -32,6 +34,7 @@ from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.starting import dtype_of
 from jaxsplit.problems.state import Evaluated, State
 
+T = TypeVar("T")
 _Split: TypeAlias = tuple[Problem, Sources | None]
 _choices: Remembered[Choice] = Remembered(256)  # finding one again costs a short trace
 
@@ -40,11 +43,12 @@ class Plan(Node):
     problem: Problem
     stages: tuple[Stage, ...]
     sources: Sources | None = None  # where each term of a sum went
-    # The methods run on the problem that these leave, and the verdict is on the one before.
+    # The methods run on the problem that these leave, and the test is on the one before.
     reductions: tuple[type[Reduction], ...] = static(default=())
     # These come first, and are also judged after: the user's own terms would lose the digits.
     exact_reductions: tuple[type[Reduction], ...] = static(default=())
     is_small: bool = static(default=False)  # whether all its sums are short
+    widens: bool = static(default=False)  # whether float32 data is solved in float64
 
     @classmethod
     def of(
@@ -56,6 +60,7 @@ class Plan(Node):
         *,
         unrolled: bool = False,
         keeps_sources: bool = False,
+        float64: bool | None = None,
     ) -> Self:
         """Without its sources, a sum compiles to the same program as the problem that it means."""
 
@@ -70,11 +75,22 @@ class Plan(Node):
             problem = with_layout(problem, "ADMM")
         elif method is None and choice.may_factorize(problem):
             problem = with_layout(problem)
+        float64 = widening.allowed(problem, method, start, float64)
         if method is not None:
-            return cls(problem, (Stage(method),), sources)
-        stages, reductions, is_small = _default(problem, start, unrolled)
+            return cls(problem, (Stage(method),), sources, widens=bool(float64))
+        stages, reductions, is_small, widens = _default(problem, start, unrolled, float64)
         centres = not unrolled and Centring.suits(problem)
-        return cls(problem, stages, sources, reductions, (Centring,) * centres, is_small)
+        return cls(problem, stages, sources, reductions, (Centring,) * centres, is_small, widens)
+
+    def in_its_precision(self, run: Callable[..., T], start: State | None, *args: PyTree) -> T:
+        """`run(self, start, *args)`. If that widens the data, `run` may close over no tracer."""
+        is_due = self.widens and is_single(dtype_of(self.problem, start))
+        return (in_float64(run) if is_due else run)(self, start, *args)
+
+    @property
+    def rounding(self) -> float | None:
+        """Of the data, if that is coarser than the arithmetic."""
+        return float(jnp.finfo(jnp.float32).eps) if self.widens else None
 
     @property
     def method(self) -> Method:
@@ -147,10 +163,11 @@ def _opened(
     return problem.opened_at(x, y), None if sources is None else sources.opened(x)
 
 
-def _default(problem: Problem, start: State | None, unrolled: bool) -> Choice:
+def _default(problem: Problem, start: State | None, unrolled: bool, float64: bool | None) -> Choice:
     def choose(problem: Problem, start: State | None) -> Choice:
         problem = cast(problem, dtype_of(problem, start))
-        return choice.default(problem, problem.starting_point(start), unrolled)
+        return choice.default(problem, problem.starting_point(start), unrolled, float64)
 
-    key = signature((problem, start and start.x)), unrolled, jax.dtypes.canonicalize_dtype(float)
+    modes = unrolled, float64, jax.dtypes.canonicalize_dtype(float)
+    key = signature((problem, start and start.x)), modes
     return _choices(key, lambda: from_shapes(choose, problem, start))

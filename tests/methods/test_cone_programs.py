@@ -105,13 +105,14 @@ def test_norms_of_a_residual_take_interior_steps_and_have_gradients():
 def test_the_plan_takes_interior_steps_where_they_are_faster():
     image, S = np.zeros((16, 16)), np.eye(4)
     total_variation = js.GroupL1(0.1).of(js.FiniteDifference(image.shape))
+    on_a_larger_image = js.GroupL1(0.1).of(js.FiniteDifference((64, 64)))
     trace = js.as_operator(S.reshape(1, 16)) @ js.Reshape((4, 4), 16)
     for model, methods in [
         (
             js.SquaredDistance(image) + total_variation,
             "PrimalDual, then InteriorPoint if it is slow",
         ),
-        (js.SquaredDistance(np.float32(image)) + total_variation, "PrimalDual"),
+        (js.SquaredDistance(np.ones((64, 64), "f4")) + on_a_larger_image, "PrimalDual"),
         (js.SquaredDistance(S) + js.PSD() + js.Box(0, 1), "ADMM, then InteriorPoint if it is slow"),
         (js.Linear(S) + js.PSD() + js.Equal(1.0).of(trace), "InteriorPoint"),
         (js.Nuclear(1.0) + js.L1(0.3).of(b=S), "ADMM, then SemismoothNewton if it is slow"),

@@ -1,14 +1,15 @@
 """Directions that prove a problem infeasible or unbounded."""
 
+from typing import NamedTuple, Self
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs, scale
-from jaxsplit.linear.equilibration import geometric_mean
+from jaxsplit.convergence.sizes import floor_share
+from jaxsplit.core.numerics import divide, epsilon, geometric_mean, inner, is_single, max_abs, scale
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.steps import Step
 from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.residual import tolerances
 
 _NEGLIGIBLE = 1e-3  # of the largest misfit: such a row has no part in the contradiction
 _ROUNDINGS = 8  # a smaller misfit needs no contradiction to explain it
@@ -16,9 +17,17 @@ _FEASIBLE = 0.45  # a power of one rounding: about what a least-squares fit can 
 _RUNAWAY = 30  # only the regularization limits a move along a certificate, to 1e5 or more
 
 
-def _exactness(like: Array) -> float:
-    """A certificate must be exact for data that differs from the problem's by this share."""
-    return (32 if is_single(like) else 4096) * epsilon(like)
+class Limits(NamedTuple):
+    tol: Array
+    rounding: float  # of the data
+    exactness: float  # a certificate must be exact for data that differs by this share
+
+    @classmethod
+    def of(cls, tol: Array, rounding: float | None) -> Self:
+        """Arithmetic that is no finer than the data adds roundings of its own."""
+        if rounding is not None:
+            return cls(tol, rounding, 4 * rounding)
+        return cls(tol, epsilon(tol), (32 if is_single(tol) else 4096) * epsilon(tol))
 
 
 def _is_stopped(pieces: Pieces, du: Array) -> Array:
@@ -39,7 +48,7 @@ def may_be_running_away(pieces: Pieces, step: Step, balance: Array) -> Array:
 
 
 def _row_sizes(pieces: Pieces) -> Array:
-    return jnp.abs(pieces.center) + tolerances(pieces.center).floor * pieces.extremes.length
+    return jnp.abs(pieces.center) + floor_share(pieces.center) * pieces.extremes.length
 
 
 def relaxation(pieces: Pieces, image: Array, tol: Array) -> Array:
@@ -55,7 +64,7 @@ def relaxation(pieces: Pieces, image: Array, tol: Array) -> Array:
     return jnp.where(is_slight, share * jnp.sign(weights) * sizes, 0)
 
 
-def farkas(pieces: Pieces, du: Array, x: Array, tol: Array) -> tuple[Array, Array]:
+def farkas(pieces: Pieces, du: Array, x: Array, limits: Limits) -> tuple[Array, Array]:
     """Weights near du, and whether the constraints then add up to 0 ≤ a number below −tol."""
     weights = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, du), du, 0)
     supports = pieces.cones.each(lambda cone, own: cone.support(own), weights)
@@ -63,16 +72,16 @@ def farkas(pieces: Pieces, du: Array, x: Array, tol: Array) -> tuple[Array, Arra
     weights, bounds = scale(divide(1, max_abs(weights)), (weights, [b for _, b in supports]))
     left = jnp.abs(pieces.newton.K.adjoint(total := jnp.sum(weights, 0)))
     right = sum(bounds, jnp.sum(weights * pieces.center))
-    exactness = _exactness(x)
+    tol, _, exactness = limits
     # What is left on the left must not be able to make up the difference near x.
     margin = jnp.maximum(exactness, tol) * inner(jnp.abs(weights), _row_sizes(pieces))
     margin += 100 * jnp.sum(left * jnp.abs(x))
     return total, (jnp.max(left) <= exactness) & (right < -margin)
 
 
-def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
+def is_feasible(pieces: Pieces, x: Array, image: Array, limits: Limits) -> Array:
     """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
-    beyond, rounding = image - pieces.center, 2 * epsilon(x) * max_abs(x)
+    beyond, rounding = image - pieces.center, 2 * limits.rounding * max_abs(x)
     violation = jnp.maximum(
         *(jnp.abs(_violation(pieces, beyond + r)) for r in (rounding, -rounding))
     )
@@ -80,12 +89,12 @@ def is_feasible(pieces: Pieces, x: Array, image: Array) -> Array:
         pieces.is_constraint & ~pieces.extremes.is_remote, jnp.abs(pieces.center), 0
     )
     typical = jnp.where(jnp.any(centers > 0), geometric_mean(centers), jnp.inf)  # 0 is feasible
-    return jnp.all(violation <= epsilon(image) ** _FEASIBLE * (centers + typical))
+    return jnp.all(violation <= limits.rounding**_FEASIBLE * (centers + typical))
 
 
-def is_ray(pieces: Pieces, dx: Array) -> Array:
+def is_ray(pieces: Pieces, dx: Array, limits: Limits) -> Array:
     """Along dx no constraint is left, nothing curves, and the objective falls."""
-    newton, exactness = pieces.newton, _exactness(dx)
+    newton, exactness = pieces.newton, limits.exactness
     if not newton.form.is_quadratic:
         return jnp.asarray(False)
     dx = divide(dx, max_abs(dx))

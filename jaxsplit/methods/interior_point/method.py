@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.convergence.residual import product_share
 from jaxsplit.core.control import blank, select
 from jaxsplit.core.numerics import (
     all_finite,
@@ -28,12 +29,11 @@ from jaxsplit.operators.eigenvalues import scrambled
 from jaxsplit.optimality.cones.base import Contact
 from jaxsplit.optimality.newton import cheapest_factorization
 from jaxsplit.optimality.piecewise import Piecewise
-from jaxsplit.optimality.residual import tolerances
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import Start, State
 
 _PATIENCE = 12  # full steps without progress, after which rounding is taken to have won
-_NEAR = 3, 100  # times tol: a falling and a stalled error that are worth the cost of a verdict
+_NEAR = 3, 100  # times tol: a falling and a stalled error that are worth the cost of a test
 _UNSOUND = 1, 3  # steps that one with NaN counts for; with cones, caution seldom mends it
 _WIDENING = 1e4  # of what counts as ordinary, for a further run: less would take more runs
 _MAX_RELAXATIONS = 2  # each mends one contradiction, and costs a run
@@ -133,7 +133,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         pieces, controls = state.setup.amended(*old.amendments[:2]), old.steering.controls
         if not assume(~controls.is_elastic):
             pieces = pieces.elastic_if(controls.is_elastic)
-        step = steps.take(pieces, old.iterate, controls)
+        step = steps.take(pieces, old.iterate, controls, state.rounding)
         new, polishing = step.iterate, controls.phase == steps.POLISH
         contacts = pieces.contacts(new.image, new.u, controls.balance)
         answer = _answer(pieces, step, contacts, polishing)
@@ -172,7 +172,8 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
             wasted=wasted,
             may_be_done=is_near & ~arrives,
         )
-        examine = functools.partial(_examined, state.setup, step, old.iterate.x, memory, tol)
+        limits = certificates.Limits.of(tol, state.rounding)
+        examine = functools.partial(_examined, state.setup, step, old.iterate.x, memory, limits)
         memory = rarely(may_diverge | controls.is_elastic | (wasted > _PATIENCE), examine, memory)
         accepted &= ~controls.is_elastic | old.has_ray
         x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
@@ -182,7 +183,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
 
     def wants_check(self, state: _State) -> Array | None:
-        """On cones a verdict costs several projections."""
+        """On cones the convergence test costs several projections."""
         memory = state.memory
         return memory.may_be_done | jnp.logical_or(*memory.proofs) if state.setup.cones else None
 
@@ -194,7 +195,7 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
 
 
 def _answer(pieces: Pieces, step: steps.Step, contacts: list[Contact], polishing: Array) -> Answer:
-    """Interior steps leave a cone's pair inside, where the verdict takes that, and count mu."""
+    """Interior steps leave a cone's pair inside, where the test takes that, and count mu."""
     new, points = step.iterate, []
     is_remote = jnp.broadcast_to(pieces.extremes.is_remote, new.u.shape)
     each = zip(
@@ -213,7 +214,7 @@ def _answer(pieces: Pieces, step: steps.Step, contacts: list[Contact], polishing
     )
     if all(cone.needs_contact for cone in pieces.cones):
         return answer
-    inside = divide(~polishing * new.mu, tolerances(new.mu).inside * step.extent)
+    inside = divide(~polishing * new.mu, product_share(new.mu) * step.extent)
     return answer._replace(errors=answer.errors.at[1].max(lax.stop_gradient(inside)))
 
 
@@ -227,7 +228,9 @@ def _rounding_of_mu(iterate: Iterate) -> Array:
     return epsilon(iterate.x) * max_abs(iterate.x) * max_abs(iterate.u)
 
 
-def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: Array) -> _Memory:
+def _examined(
+    given: Pieces, step: steps.Step, x: Array, memory: _Memory, limits: certificates.Limits
+) -> _Memory:
     """With what a step from x proves, or ready for a further run on an amended problem.
 
     After a ray of descent, or a stall far from the constraints, the question is whether any point
@@ -237,13 +240,15 @@ def _examined(given: Pieces, step: steps.Step, x: Array, memory: _Memory, tol: A
     (widening, relaxation, count), new = memory.amendments, step.iterate
     pieces, is_elastic = given.amended(widening, relaxation), memory.steering.controls.is_elastic
     last = lax.stop_gradient(memory.iterate)
-    is_feasible = certificates.is_feasible(given, last.x, last.image)
-    weights, contradicts = certificates.farkas(given, jnp.where(is_elastic, new.u, step.du), x, tol)
+    is_feasible = certificates.is_feasible(given, last.x, last.image, limits)
+    weights, contradicts = certificates.farkas(
+        given, jnp.where(is_elastic, new.u, step.du), x, limits
+    )
     proofs = Proofs(contradicts, memory.has_ray & is_feasible)
-    finds_ray = ~is_elastic & certificates.is_ray(given, step.dx)
+    finds_ray = ~is_elastic & certificates.is_ray(given, step.dx, limits)
 
     has_stalled = (memory.wasted > _PATIENCE) & ~is_elastic
-    further = certificates.relaxation(pieces, last.image, tol)
+    further = certificates.relaxation(pieces, last.image, limits.tol)
     relaxes = has_stalled & jnp.any(further != 0) & (count < _MAX_RELAXATIONS)
     differs = pieces.capped(new.gradient) - new.gradient, pieces.fixed - given.fixed
     is_capped = max_abs((*differs, pieces.center - (given.center + relaxation))) > 0

@@ -80,7 +80,7 @@ class Step(NamedTuple):
     extent: Array  # the largest ordinary entry of its x
 
 
-def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
+def take(pieces: Pieces, old: Iterate, controls: Controls, rounding: float | None) -> Step:
     """A Newton step on the proximal augmented Lagrangian.
 
     An interior step keeps the multipliers inside their bounds, by a predictor and a corrector.
@@ -89,7 +89,7 @@ def take(pieces: Pieces, old: Iterate, controls: Controls) -> Step:
     """
     barrier, cones = old.barrier, pieces.cones
     starting, interior, polishing = (controls.phase == each for each in (START, INTERIOR, POLISH))
-    rho, delta = _proximal_weights(pieces, controls)
+    rho, delta = _proximal_weights(pieces, controls, rounding)
     floor = delta + controls.is_elastic / pieces.stiffness if cones else delta
     scalings = barrier.scalings(pieces, floor)
     u, weights, rotation = _linearized(pieces, old, controls, scalings, delta)
@@ -186,15 +186,19 @@ def _left_over(share: Array, gap: Array, residual: Array, partner: Array) -> Arr
     return jnp.where(jnp.sum(jnp.abs(residual * partner)) < gap, share, 0) * residual
 
 
-def _proximal_weights(pieces: Pieces, controls: Controls) -> tuple[Array, Array]:
+def _proximal_weights(
+    pieces: Pieces, controls: Controls, rounding: float | None
+) -> tuple[Array, Array]:
     """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ.
 
     A sparse factor does not form the whole normal matrix, and so can go lower. But beside cones
-    it may pivot on ρ alone, and the rounding of 1/ρ must then stay below δ.
+    it may pivot on ρ alone, and the rounding of 1/ρ must then stay below δ. Below the data's
+    `rounding`, steps would follow slopes and contradictions that only the rounding has made.
     """
     balance, is_sparse = controls.balance, pieces.newton.system is System.SPARSE
     floor = 1e-5 if is_single(balance) else 1e-10 if is_sparse else 1e-9
     floor = epsilon(balance) ** 0.5 if is_sparse and pieces.cones else floor
+    floor = max(floor, rounding or 0)
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
     share = _PRIMAL_SHARES[bool(pieces.cones)]
     return share * level * balance, level * jnp.sqrt(controls.caution) / balance
