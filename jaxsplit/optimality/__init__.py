@@ -1,1 +1,1 @@
-"""The residual that decides `converged`, and the derivative of the conditions."""
+"""The optimality conditions: their units, their piecewise form, and their derivative."""

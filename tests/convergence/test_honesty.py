@@ -1,6 +1,6 @@
 """Whenever a solve says converged, infeasible or unbounded, a judge in NumPy agrees.
 
-`PYTHONPATH=tests python tests/optimality/test_honesty.py 20000` prints the share solved.
+`PYTHONPATH=tests python tests/convergence/test_honesty.py 20000` prints the share solved.
 """
 
 import collections
@@ -40,8 +40,6 @@ CLASSES = planted.CLASSES | planted_cones.CLASSES
 CASES_PER_PROGRAM = 10
 SHAPES = [(12, 9), (7, 24)]
 LARGE_PROGRAM, LARGE_SHAPE = 99, (400, 90)  # large matrices are multiplied by other code
-# Classes of which less than 98% is solved. docs/development.md says why.
-HARDER = {planted.weighted_fit: 0.75, planted.coupled: 0.9, planted.without_k: 0.9}
 SAYS = {js.Status.INFEASIBLE: "infeasible", js.Status.UNBOUNDED: "unbounded"}
 
 
@@ -115,7 +113,7 @@ def share_solved(make, dtype, program, extreme):
 def test_defaults_solve_every_class_in_wild_units_and_with_extreme_entries(make):
     index = list(CLASSES).index(make)
     shares = [share_solved(make, ["f4", "f8"][index % 2], index, each) for each in (False, True)]
-    assert np.mean(shares) >= HARDER.get(make, 0.98)
+    assert np.mean(shares) >= 0.98
 
 
 def factorize_sparsely(monkeypatch):
@@ -162,7 +160,7 @@ def test_runaway_iterates_of_an_infeasible_program_prove_nothing_else(seed):
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("make", "program", "seeds"),
-    [(planted.total_variation, 1, [22, 43, 319, 534]), (planted.random_sum, 2, [13, 382])],
+    [(planted.total_variation, 1, [22, 43, 319, 534]), (planted.random_sum, 2, [13, 51, 382])],
     ids=["on an offset", "beside few others"],
 )
 def test_many_outliers_that_bounds_hold_excuse_no_error(make, program, seeds):

@@ -88,7 +88,7 @@ def test_an_offset_that_an_intercept_removes():
     expected = js.solve(js.Composite(js.LeastSquares(A, b), g)).x[:5]
     for dtype, offset, solvable in (("f8", 1e8, True), ("f4", 1e2, True), ("f4", 1e6, False)):
         f = js.LeastSquares(A.astype(dtype), (b + offset).astype(dtype))
-        sol = js.solve(js.Composite(f, g), max_steps=50)
+        sol = js.solve(js.Composite(f, g), max_steps=50, float64=False)
         assert sol.converged == solvable == np.allclose(sol.x[:5], expected, atol=1e-3)
 
 
