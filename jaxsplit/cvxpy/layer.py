@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsplit.core import backend
 from jaxsplit.core.control import Lanes
 from jaxsplit.core.inputs import Input, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
@@ -77,7 +78,13 @@ class Layer:
             raise ValueError(f"Layer: the problem is not DCP, and so not DPP. {error}") from error
         self._outputs = Affine(np.zeros(outputs.shape[0]), scipy.sparse.coo_array(outputs))
         self._shapes = [each.shape for each in wanted]
-        self._solve = functools.partial(solve, method=InteriorPoint(), tol=tol, max_steps=max_steps)
+        self._solve = functools.partial(
+            solve,
+            method=InteriorPoint(),
+            tol=tol,
+            max_steps=max_steps,
+            float64=backend.has_float64(),
+        )
         self._compiled = jax.jit(own_modes(self._batch))
 
     def __call__(self, *values: Input) -> tuple[Array, ...]:

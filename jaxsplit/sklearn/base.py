@@ -18,12 +18,14 @@ from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from jaxsplit.core import backend
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Shape, check_count, unmasked
 from jaxsplit.core.pytree import require
-from jaxsplit.drivers.solution import Status
+from jaxsplit.drivers.solution import LACKING_DIGITS, Status
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1
 from jaxsplit.operators.base import size_of
+from jaxsplit.planning import widening
 from jaxsplit.sklearn import penalties
 from jaxsplit.sklearn.design import Design
 from jaxsplit.sklearn.fitting import Task
@@ -101,13 +103,29 @@ class SparseModel(BaseEstimator):
         self.coef_, self.intercept_ = coefficients, intercepts
 
     def _fit(self, loss: Loss, sample: Sample) -> list[int]:
-        """Returns each task's steps. JAX computes in X's precision, whatever its global setting."""
+        """Returns each task's steps. float32 is widened if that is cheap, or needed."""
         check_count(self.max_steps, "max_steps", 1)
         require(self.tol or 0.0, "tol", NONNEGATIVE)
+        dtype, columns = sample.X.dtype, sample.X.shape[1]
+        if backend.has_float64() and widening.fits(columns, columns, sample.X.size):
+            sample = _in_float64(sample)
         with jax.enable_x64(sample.X.dtype == np.float64):
             require(alpha := self._alpha_for(loss, sample), "alpha", NONNEGATIVE)
-            sample = sample._replace(shares=self._for_fitting(sample.shares, sample.y))
-            sample = sample if loss.is_smooth else _without_repeats(sample)
+        sample = sample._replace(shares=self._for_fitting(sample.shares, sample.y))
+        sample = sample if loss.is_smooth else _without_repeats(sample)
+        fitted, statuses, steps = self._fit_at(alpha, loss, sample)
+        lacks_digits = sample.X.dtype == np.float32 and set(statuses) & set(LACKING_DIGITS)
+        if lacks_digits and backend.has_float64():
+            fitted, statuses, steps = self._fit_at(alpha, loss, _in_float64(sample))
+        self._warn(statuses)
+        self._store(*(part.astype(dtype) for part in fitted))
+        return list(steps)
+
+    def _fit_at(
+        self, alpha: float, loss: Loss, sample: Sample
+    ) -> tuple[tuple[np.ndarray, np.ndarray], Sequence[Status], Sequence[int]]:
+        """JAX computes in X's precision, whatever its global setting."""
+        with jax.enable_x64(sample.X.dtype == np.float64):
             problem = self._problem(loss, sample)
             shares = problem.design.padded(sample.shares)
             fits = [
@@ -115,9 +133,7 @@ class SparseModel(BaseEstimator):
                 for task, start in zip(problem.tasks, self._starts(problem), strict=True)
             ]
         xs, statuses, steps = zip(*fits, strict=True)
-        self._warn(statuses)
-        self._store(*problem.coefficients(xs))
-        return list(steps)
+        return problem.coefficients(xs), statuses, steps
 
     def _problem(self, loss: Loss, sample: Sample) -> _Problem:
         X, targets, shares = sample.X, sample.targets, sample.shares
@@ -152,6 +168,10 @@ class SparseModel(BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, unmasked(X, "X"), reset=False, **INPUT)
         return X @ self.coef_.T + self.intercept_
+
+
+def _in_float64(sample: Sample) -> Sample:
+    return sample._replace(X=sample.X.astype(np.float64, copy=False))
 
 
 def _without_repeats(sample: Sample) -> Sample:
