@@ -13,7 +13,7 @@ def test_every_row_is_published():
 
 def test_it_marks_a_halving_and_skips_a_missing_peer(monkeypatch, capsys):
     def with_ratio(ratio):
-        model = js.LeastSquares(np.eye(2), [1, 2]) + js.L1(1.0)
+        model = js.LeastSquares(np.eye(2, dtype="f4"), np.float32([1, 2])) + js.L1(1.0)
         return lambda: quick_cases.Case(model, ratio, "a peer", [], None), False
 
     def without_peer():
