@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsplit.core import backend, implicit
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, real_scalar
+from jaxsplit.core.numerics import add_scaled, divide, epsilon, norm, positive_or, real_scalar
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import is_speculating
 from jaxsplit.functions import traits
@@ -160,7 +160,7 @@ def _round(f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _Sta
 
     if before is not None:  # the model can be wrong
         z = jnp.where(round_.is_wanted, z, before)
-        x, z, share = _shortened(f, g, (old.x, before), (x, z))
+        x, z, share = _shortened(f, g, (old.x, before), (x, z), old.setup)
         raised = jnp.clip(tuning.DAMPING_FACTOR * damping, tuning.LEAST_DAMPING, 1)
         damping = jnp.where(share == 1, damping / tuning.DAMPING_FACTOR, raised)
         was, now = f.loss_curvature(before), f.loss_curvature(z)
@@ -189,9 +189,11 @@ def _noise(model: QuadraticModel) -> Array:
 
 
 def _shortened(
-    f: LinearModel, g: Function, old: tuple[Array, Array], new: tuple[Array, Array]
+    f: LinearModel, g: Function, old: tuple[Array, Array], new: tuple[Array, Array], squares: Array
 ) -> tuple[Array, Array, Array]:
     """x, Ax and the share of the move, which is halved until the objective does not rise."""
+    # Columns that cancel leave more rounding in Ax than the objective's size would suggest.
+    products = norm(f.loss_gradient(old[1])) * jnp.sqrt(jnp.sum(squares * old[0] ** 2))
 
     def halve(trial: PyTree) -> PyTree:
         share = jnp.where(trial[2] > tuning.SHORTEST_SHARE, trial[2] / 2, 0)
@@ -201,7 +203,7 @@ def _shortened(
     def rises(trial: PyTree) -> Array:
         loss = f.between(old[1], trial[1]).loss
         before = loss(old[1]) + g(old[0])
-        limit = before + tuning.RISE_ALLOWED * epsilon(before) * jnp.abs(before)
+        limit = before + epsilon(before) * (tuning.RISE_ALLOWED * jnp.abs(before) + products)
         return ~(loss(trial[1]) + g(trial[0]) <= limit) & (trial[2] > 0)
 
     return repeat(halve, (*new, real_scalar(2, old[0])), while_=rises, at_least_once=True)
