@@ -33,6 +33,7 @@ START, INTERIOR, POLISH = range(3)
 
 _LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
 _PRIMAL_SHARES = 1e-2, 0.3  # of the regularization, without and with cones: more slows x down
+_LEAST_RHO = 1e-2  # of the data's rounding: with less, x drifts down slopes that rounding made
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _POLISH_ACCURACY = 0.6  # a power of one rounding: an unrefined polish is only about as good as tol
 _MOST_LEFT = 0.9  # of a residual, so that a step which only centres still gains
@@ -192,16 +193,14 @@ def _proximal_weights(
     """ρ and δ. Below the floor, the Hessian would be lost beside the rows' weights of 1/δ.
 
     A sparse factor does not form the whole normal matrix, and so can go lower. But beside cones
-    it may pivot on ρ alone, and the rounding of 1/ρ must then stay below δ. Below the data's
-    `rounding`, steps would follow slopes and contradictions that only the rounding has made.
+    it may pivot on ρ alone, and the rounding of 1/ρ must then stay below δ.
     """
     balance, is_sparse = controls.balance, pieces.newton.system is System.SPARSE
     floor = 1e-5 if is_single(balance) else 1e-10 if is_sparse else 1e-9
     floor = epsilon(balance) ** 0.5 if is_sparse and pieces.cones else floor
-    floor = max(floor, rounding or 0)
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
-    share = _PRIMAL_SHARES[bool(pieces.cones)]
-    return share * level * balance, level * jnp.sqrt(controls.caution) / balance
+    rho = jnp.maximum(_PRIMAL_SHARES[bool(pieces.cones)] * level, _LEAST_RHO * (rounding or 0))
+    return rho * balance, level * jnp.sqrt(controls.caution) / balance
 
 
 def _directions(
