@@ -123,6 +123,18 @@ def test_options_statuses_and_warm_starts(compilations):
         cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=Solver())
 
 
+def test_water_filling_in_which_most_channels_stay_empty():
+    for seed in range(5):
+        gains, x = np.random.default_rng(seed).exponential(size=64), cp.Variable(64, nonneg=True)
+        rate = cp.sum(cp.log(1 + cp.multiply(gains, x)))
+        problem = cp.Problem(cp.Maximize(rate), [cp.sum(x) == 10])
+        problem.solve(solver=Solver())
+        floors = np.sort(1 / gains)
+        level = np.min((10 + np.cumsum(floors)) / np.arange(1, 65))
+        assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters <= 30
+        assert_allclose(x.value, np.maximum(level - 1 / gains, 0), atol=1e-4)
+
+
 def test_a_problem_without_constraints():
     x, slope = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, np.diag([1.0, 0])) - 2 * x[0] + slope * x[1]))

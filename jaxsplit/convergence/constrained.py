@@ -1,6 +1,7 @@
 """The test of a problem with a constraint: primal residual, dual residual and duality gap."""
 
 import functools
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -49,6 +50,10 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
         """Own terms may vanish, and may hold an offset."""
         return jnp.maximum(jnp.clip(own, floor * ordinary, ordinary), floor * offset)
 
+    def right_sides(terms: list[Array]) -> Array:
+        is_given = [*found.is_slack, True]
+        return functools.reduce(jnp.maximum, map(jnp.abs, itertools.compress(terms, is_given)))
+
     def test(state: State) -> Residual:
         x, y, dual = state.x, state.y, state.dual
         terms, blocks = problem.terms(x, y), problem.blocks(x, y, dual)
@@ -60,10 +65,10 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
             return values
 
         misfit, rows = sum(terms[1:], terms[0]), functools.reduce(jnp.maximum, map(jnp.abs, terms))
-        others = (term for i, term in enumerate(terms) if i >= len(blocks) or found.is_slack[i])
-        targets = functools.reduce(jnp.maximum, map(jnp.abs, others))
         is_active = jnp.abs(dual) > floor * pooled_in_rows(jnp.abs(dual))
-        length, slope = ordinary_sizes(variables, rows, targets, is_active, per_row)
+        held = [traits.targets(block.h, block.point) for block in blocks]
+        active = jnp.where(is_active, right_sides(problem.terms(held[0], held[-1])), 0)
+        length, slope = ordinary_sizes(variables, rows, right_sides(terms), active, per_row)
 
         row_sizes = floor * (rows + jnp.where(found.is_reached, 0, length.flat * row_unit))
         gap = jnp.maximum(abs(inner(dual, misfit)), jnp.sum(abs(dual * misfit)) / _CANCELLED_COSTS)

@@ -72,15 +72,19 @@ class Size(NamedTuple):
 
 
 def ordinary_sizes(
-    variables: list[Variable], rows: Array, targets: Array, is_active: Array, per_row: Array
+    variables: list[Variable], rows: Array, targets: Array, active: Array, per_row: Array
 ) -> tuple[Size, Size]:
-    """Of a variable and of a slope. `rows` has each row's largest term, and `targets` its bound."""
+    """Of a variable and of a slope.
+
+    `rows` has each row's largest term, `targets` its right side, and `active` the data that it is
+    held to, or 0.
+    """
     leading, floor = [v for v in variables if not v.is_slack], floor_share(rows)
     tilts, terms = join_flat([v.tilt for v in leading]), join_flat([v.terms for v in leading])
     spread = _SPREAD_IF_TIED if any(v.is_tied for v in leading) else 1 / floor
     steepest = robust.ceiling(tilts, tilts > rounding_share(tilts) * terms, spread, robust.MOST)
 
-    active = jnp.where(is_active, robust.without_residues(targets) * per_row, 0)
+    active = robust.without_residues(active) * per_row
     centers = join_flat([divide(v.cost, v.curvature) for v in leading])
     # If the active rows all ask for zero, x may vanish, and only the centres give a size.
     least = jnp.where(jnp.any(active > 0), 0, robust.least_positive(centers))

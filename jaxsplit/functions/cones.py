@@ -71,6 +71,9 @@ class Cone(Function):
         x = divide(x, self._largest(x)) * slopes
         return jnp.abs(x - self.project(x - tilt)) + traits.unseen(tilts, slopes)
 
+    def targets(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
     def complementarity(self, x: Array, tilt: Array) -> Array:
         axis = vars(self)["axis"]
         point, slope = (jnp.moveaxis(divide(v, self._largest(v)), axis, 0) for v in (x, -tilt))

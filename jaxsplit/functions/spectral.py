@@ -83,6 +83,9 @@ class PSD(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
 
+    def targets(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
     def complementarity(self, x: Array, tilt: Array) -> Array:
         roots = jnp.linalg.cholesky(jnp.stack([x, tilt]))  # of their symmetric parts
         is_inside = jnp.all(

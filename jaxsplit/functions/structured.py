@@ -94,6 +94,9 @@ class SeparableSum(Function):
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         return join_flat([traits.violation(*each) for each in self.each(x, tilt, scale)])
 
+    def targets(self, x: Array) -> Array:
+        return join_flat([traits.targets(h, piece) for h, piece in self.each(x)])
+
     def complementarity(self, x: Array, tilt: Array) -> Array | None:
         found = [(traits.complementarity(h, a, b), a) for h, a, b in self.each(x, tilt)]
         if all(own is None for own, _ in found):

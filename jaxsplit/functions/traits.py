@@ -204,6 +204,12 @@ def complementarity(h: Function, x: Array, tilt: Array) -> Array | None:
     return None
 
 
+@trait
+def targets(h: Function, x: Array) -> Array:
+    """The data that h holds x to: x itself on a bound or a kink, and in a cone its apex."""
+    return x
+
+
 def violation_by_prox(h: Function, x: Array, tilt: Array, scale: Array) -> Array:
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)

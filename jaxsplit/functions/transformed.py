@@ -105,6 +105,9 @@ class _Coupled(Transformed):
         t = jnp.where(x == self.outside(0.0), 0, t)
         return gain * traits.violation(self.h, t, tilt / gain, scale / gain)
 
+    def targets(self, x: Array) -> Array:
+        return self.outside(traits.targets(self.h, self.inside(x)))
+
     def complementarity(self, x: Array, tilt: Array) -> Array | None:
         return traits.complementarity(self.h, self.inside(x), tilt / self.unit)
 
