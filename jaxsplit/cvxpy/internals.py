@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import cvxpy as cp
@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse
 from cvxpy import settings
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
+from cvxpy.constraints.cones import Cone
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-from jaxsplit.core.inputs import Input
+from jaxsplit.core.inputs import Input, Shape
 from jaxsplit.cvxpy.program import Block, Program, Tensor
 from jaxsplit.functions import cones, spectral
 
@@ -178,15 +179,11 @@ def _costs(source: Input) -> Tensor:
     return _split(_tensor(source.q if hasattr(source, "q") else source.c, 1, source.x.size + 1))[0]
 
 
-def _program(source: Input, without: np.ndarray) -> Program:
-    """The parameters `without` are 0, and only in the costs."""
-    size, height = source.x.size, sum(c.size for c in source.constraints)
-    P = None if source.P is None else _tensor(source.P, size, size)
-    q = _costs(source)
-    q = q.where(~np.isin(q.parameters, without))
-    flat = source.A if height else scipy.sparse.coo_array((1, q.shape[2]))
-    A, b = _split(_tensor(flat, height, size + 1))
-    return Program(P, q, A, b, list(_blocks(source.constraints, height)))
+def _rows_of(source: Input) -> tuple[Tensor, Tensor]:
+    """A and b."""
+    height = sum(c.size for c in source.constraints)
+    flat = source.A if height else scipy.sparse.coo_array((1, source.total_param_size + 1))
+    return _split(_tensor(flat, height, source.x.size + 1))
 
 
 def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
@@ -230,27 +227,17 @@ class Canonical(NamedTuple):
 
     program: Program
     sources: np.ndarray  # for each of the program's parameters, its entry among the user's, or −1
-    outputs: Input  # a SciPy matrix from x to the entries of the wanted expressions
+    from_x: Input  # SciPy matrices to the entries of the wanted expressions
+    from_dual: Input
 
     @classmethod
     def of(
         cls, problem: cp.Problem, parameters: Sequence[cp.Parameter], wanted: Sequence[Input]
     ) -> Self:
-        """Entries are in row order. CVXPY may lower a variable in many ways, so its map is read
-        from the costs that it derives for ⟨probe, variable⟩.
-        """
+        """Entries are in row order."""
         probes = [cp.Parameter(each.size) for each in wanted]
-        objective = problem.objective.expr
-        objective = -objective if isinstance(problem.objective, cp.Maximize) else objective
-        constraints = problem.constraints
-        for probe, each in zip(probes, wanted, strict=True):
-            entries: cp.Expression = cp.reshape(each, (each.size,), order="C")
-            if each.parameters():  # they are in its bounds, yet CVXPY would refuse the product
-                bounded, entries = entries, cp.Variable(each.size)
-                constraints = [*constraints, entries == bounded]
-            objective += probe @ entries
-        probed = cp.Problem(cp.Minimize(objective), constraints)
-        with _without_values(parameters):
+        probed = _probed(problem, probes, wanted)
+        with holding(parameters, lambda _: None):
             data, chain, _ = probed.get_problem_data(_Canonicalizer(), enforce_dpp=True)
         source = data[settings.PARAM_PROB]
 
@@ -262,26 +249,67 @@ class Canonical(NamedTuple):
             if lowered is not None:
                 sources[_columns(source, lowered)] = _stored(each, index, lowered.shape)
 
-        q, columns = _costs(source), np.concatenate([_columns(source, each) for each in probes])
-        costs = scipy.sparse.csr_array((q.values, (q.parameters, q.columns)), q.shape[:0:-1])
-        return cls(_program(source, without=columns), sources, costs[columns])
+        P = None if source.P is None else _tensor(source.P, source.x.size, source.x.size)
+        q, (A, b) = _costs(source), _rows_of(source)
+        columns = np.concatenate([_columns(source, each) for each in probes])
+        own_q, own_b = (each.where(~np.isin(each.parameters, columns)) for each in (q, b))
+        program = Program(P, own_q, A, own_b, list(_blocks(source.constraints, A.shape[0])))
+        costs, shifts = (each.vector().matrix.tocsc()[:, columns] for each in (q, b))
+        return cls(program, sources, costs.T, (program.rows @ shifts).T)
+
+
+def _probed(
+    problem: cp.Problem, probes: Sequence[cp.Parameter], wanted: Sequence[Input]
+) -> cp.Problem:
+    """A problem whose minimum has the wanted entries as its derivatives in the probes.
+
+    CVXPY may lower a variable or a constraint in many ways, so their maps are read from where
+    the probes arrive: a variable's in the costs, and a dual variable's in the rows' constants.
+    """
+    objective, constraints = problem.objective.expr, list(problem.constraints)
+    objective = -objective if isinstance(problem.objective, cp.Maximize) else objective
+    places = dual_places(problem)
+    for probe, each in zip(probes, wanted, strict=True):
+        if isinstance(each, cp.Variable) and each.id in places:
+            index, position = places[each.id]
+            old, shift = constraints[index], cp.reshape(probe, each.shape, order="C")
+            is_cone = isinstance(old, Cone | NonNeg) and not isinstance(old, Zero)
+            sides = list(old.args)
+            sides[position] = sides[position] - shift if is_cone else sides[position] + shift
+            constraints[index] = old.copy(sides)
+            continue
+        entries: cp.Expression = cp.reshape(each, (each.size,), order="C")
+        if each.parameters():  # they are in its bounds, yet CVXPY would refuse the product
+            bounded, entries = entries, cp.Variable(each.size)
+            constraints.append(entries == bounded)
+        objective += probe @ entries
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def dual_places(problem: cp.Problem) -> dict[int, tuple[int, int]]:
+    """By a dual variable's id: the index of its constraint, and of its argument there."""
+    return {
+        dual.id: (index, position)
+        for index, constraint in enumerate(problem.constraints)
+        for position, dual in enumerate(constraint.dual_variables)
+    }
 
 
 @contextlib.contextmanager
-def _without_values(parameters: Sequence[Input]) -> Iterator[None]:
+def holding(parameters: Sequence[Input], value: Callable[[Shape], Input]) -> Iterator[None]:
     """CVXPY takes some problems for DPP, and then builds a parameter's value into their data."""
     values = [each._value for each in parameters]
     try:
         for each in parameters:
-            each._value = None
+            each._value = value(each.shape)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Reading from a sparse")  # CVXPY's own read of None
             yield
     except (TypeError, ValueError, AttributeError, cp.error.ParameterError) as error:
         raise cp.error.DPPError("CVXPY needs a parameter's value to canonicalize it") from error
     finally:
-        for each, value in zip(parameters, values, strict=True):
-            each._value = value
+        for each, own in zip(parameters, values, strict=True):
+            each._value = own
 
 
 class _Canonicalizer(Interface):

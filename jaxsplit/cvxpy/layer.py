@@ -16,7 +16,7 @@ from jaxsplit.core.inputs import Input, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
 from jaxsplit.cvxpy.attributes import requirements
-from jaxsplit.cvxpy.internals import Canonical
+from jaxsplit.cvxpy.internals import Canonical, dual_places
 from jaxsplit.cvxpy.program import Affine
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.solution import Solution, Status
@@ -36,7 +36,8 @@ class Layer:
     Args:
         problem: a continuous problem that follows CVXPY's rules for parameters (DPP).
         parameters: all of its parameters, in the order in which a call takes their values.
-        variables: those whose values a call returns.
+        variables: those whose values a call returns. They may include a constraint's
+            `dual_variables`.
         tol: on the relative optimality residual; 1e-7 in float64 and 1e-5 in float32.
         max_steps: of each solve.
 
@@ -67,7 +68,7 @@ class Layer:
         self._parameters, self._variables = tuple(parameters), tuple(variables)
         wanted = [part for each in variables for part in _real_parts(each)]
         try:
-            self._program, self._sources, outputs = Canonical.of(problem, parameters, wanted)
+            self._program, self._sources, *outputs = Canonical.of(problem, parameters, wanted)
         except cp.error.DPPError as error:
             raise ValueError(
                 "Layer: the problem is not DPP, so its data is not affine in its parameters. "
@@ -76,7 +77,9 @@ class Layer:
             ) from error
         except cp.error.DCPError as error:
             raise ValueError(f"Layer: the problem is not DCP, and so not DPP. {error}") from error
-        self._outputs = Affine(np.zeros(outputs.shape[0]), scipy.sparse.coo_array(outputs))
+        self._from_x, self._from_dual = (
+            Affine(np.zeros(each.shape[0]), scipy.sparse.coo_array(each)) for each in outputs
+        )
         self._shapes = [each.shape for each in wanted]
         self._solve = functools.partial(
             solve,
@@ -169,7 +172,8 @@ class Layer:
             self._program.at(flat[self._sources] + jnp.where(valid, 0, jnp.nan).astype(dtype))
         )
         status = jnp.where(valid, solution.status, Status.INVALID_PARAMETER.value)
-        parts = iter(split_flat(jnp.asarray(self._outputs(solution.x)), self._shapes))
+        entries = jnp.add(self._from_x(solution.x), self._from_dual(solution.dual))
+        parts = iter(split_flat(entries, self._shapes))
         found = (
             jax.lax.complex(next(parts), next(parts)) if v.is_complex() else next(parts)
             for v in self._variables
@@ -192,7 +196,8 @@ def _check(problem: Input, parameters: Input, variables: Input) -> None:
             raise TypeError(f"Layer: {name} must be a list of cvxpy.{kind.__name__}")
     if problem.is_mixed_integer():
         raise ValueError("Layer: the problem has integer or boolean variables, so it is not convex")
-    own = {each.id: each for each in (*problem.parameters(), *problem.variables())}
+    duals = dual_places(problem)
+    own = {each.id for each in (*problem.parameters(), *problem.variables())} | duals.keys()
     if strangers := [each.name() for each in (*parameters, *variables) if each.id not in own]:
         raise ValueError(f"Layer: {', '.join(strangers)} is not in the problem")
     if sorted(each.id for each in parameters) != sorted(each.id for each in problem.parameters()):
@@ -200,5 +205,8 @@ def _check(problem: Input, parameters: Input, variables: Input) -> None:
         raise ValueError(f"Layer: parameters must list each of the problem's once: {names}")
     if not variables:
         raise ValueError("Layer: variables is empty; list those to return")
+    constraints = (problem.constraints[duals[each.id][0]] for each in variables if each.id in duals)
+    if any(each.is_complex() for each in constraints):
+        raise ValueError("Layer: a complex constraint has no dual output; split it into real ones")
     if any(each.is_complex() for each in parameters):
         raise ValueError("Layer: a parameter is complex; give its real and imaginary parts as two")

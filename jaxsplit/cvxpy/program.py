@@ -123,7 +123,7 @@ class Program:
         self._q = q.vector()
         self._A = [A.combined(block.rows).operator() for block in blocks]
         self._b = [b.combined(block.rows).vector() for block in blocks]
-        self._rows = scipy.sparse.vstack([block.rows for block in blocks], "csr")
+        self.rows = scipy.sparse.vstack([block.rows for block in blocks], "csr")
 
     def at(self, parameters: Input) -> Composite:
         functions: list[Function] = []
@@ -142,4 +142,4 @@ class Program:
 
     def multipliers(self, dual: Input) -> np.ndarray:
         """Of Ax + b, in the dual cones."""
-        return -np.asarray(dual, float) @ self._rows
+        return -np.asarray(dual, float) @ self.rows
