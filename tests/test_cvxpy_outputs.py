@@ -51,3 +51,29 @@ def test_a_complex_constraint_has_no_dual_output():
     problem = cp.Problem(cp.Minimize(cp.abs(z - p)), [fixed := z == 1j])
     with pytest.raises(ValueError, match="complex constraint"):
         Layer(problem, [p], fixed.dual_variables)
+
+
+def test_a_geometric_program_agrees_with_its_closed_form():
+    """The largest xy under a·x + y ≤ 2, and the least z with z^power ≥ a."""
+    x, y, z = (cp.Variable(pos=True) for _ in range(3))
+    a, power = cp.Parameter(pos=True), cp.Parameter()
+    constraints = [budget := a * x + y <= 2, z**power >= a]
+    problem = cp.Problem(cp.Maximize(x * y / z), constraints)
+    layer = Layer(problem, [power, a], [x, z, *budget.dual_variables], gp=True)
+
+    def exact(power, a):
+        return jnp.array([1 / a, a ** (1 / power), 2])
+
+    for transform in (lambda f: f, lambda f: jax.jacrev(f, (0, 1))):
+        found = transform(lambda *values: jnp.stack(layer(*values)))(2.0, 3.0)
+        assert_allclose(found, transform(exact)(2.0, 3.0), atol=1e-5)
+    assert a.value is None
+    with pytest.raises(ValueError, match="positive"):
+        layer(2.0, 0.0)
+
+
+def test_problems_that_are_no_geometric_layer_say_why():
+    x, a, power = cp.Variable(pos=True), cp.Parameter(pos=True), cp.Parameter()
+    for objective, words in [(x - a * power, "that is DGP"), ((a * x) ** power, "not DPP")]:
+        with pytest.raises(ValueError, match=words):
+            Layer(cp.Problem(cp.Minimize(objective), [x >= 1]), [a, power], [x], gp=True)

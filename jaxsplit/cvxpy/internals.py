@@ -237,7 +237,7 @@ class Canonical(NamedTuple):
         """Entries are in row order."""
         probes = [cp.Parameter(each.size) for each in wanted]
         probed = _probed(problem, probes, wanted)
-        with holding(parameters, lambda _: None):
+        with _holding(parameters, lambda _: None):
             data, chain, _ = probed.get_problem_data(_Canonicalizer(), enforce_dpp=True)
         source = data[settings.PARAM_PROB]
 
@@ -295,8 +295,47 @@ def dual_places(problem: cp.Problem) -> dict[int, tuple[int, int]]:
     }
 
 
+class InLogarithms(NamedTuple):
+    """A geometric program as a convex one."""
+
+    problem: cp.Problem
+    parameters: dict[int, cp.Parameter]  # by the index of the user's; an exponent has none
+    variables: list[cp.Variable]  # a dual variable is that of the new constraint
+
+    @classmethod
+    def of(
+        cls,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+    ) -> Self:
+        if not problem.is_dgp():
+            raise ValueError("Layer: gp=True needs a problem that is DGP, with positive variables")
+        if not problem.is_dpp("dgp"):
+            raise ValueError(
+                "Layer: the geometric program is not DPP. A power may have a parameter in its "
+                "base or in its exponent, but not in both"
+            )
+        reduction: Input = cp.reductions.Dgp2Dcp()
+        with _holding(parameters, np.ones):  # older releases take the logarithm of each value
+            convex, inverse = reduction.apply(problem)
+            logarithms = [reduction.canonicalize_tree(each)[0] for each in parameters]
+        used, places = {each.id for each in convex.parameters()}, dual_places(problem)
+        constraints = {each.id: each for each in convex.constraints}
+
+        def counterpart(variable: cp.Variable) -> cp.Variable:
+            if variable.id not in places:
+                return reduction.canonicalize_tree(variable)[0]
+            index, position = places[variable.id]
+            new = constraints[inverse.cons_id_map[problem.constraints[index].id]]
+            return new.dual_variables[position]
+
+        kept = {index: each for index, each in enumerate(logarithms) if each.id in used}
+        return cls(convex, kept, list(map(counterpart, variables)))
+
+
 @contextlib.contextmanager
-def holding(parameters: Sequence[Input], value: Callable[[Shape], Input]) -> Iterator[None]:
+def _holding(parameters: Sequence[Input], value: Callable[[Shape], Input]) -> Iterator[None]:
     """CVXPY takes some problems for DPP, and then builds a parameter's value into their data."""
     values = [each._value for each in parameters]
     try:

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxsplit.core import backend
 from jaxsplit.core.control import Lanes
-from jaxsplit.core.inputs import Input, as_floats, is_traced
+from jaxsplit.core.inputs import POSITIVE, Input, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
 from jaxsplit.cvxpy.attributes import requirements
-from jaxsplit.cvxpy.internals import Canonical, dual_places
+from jaxsplit.cvxpy.internals import Canonical, InLogarithms, dual_places
 from jaxsplit.cvxpy.program import Affine
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.solution import Solution, Status
@@ -38,6 +38,7 @@ class Layer:
         parameters: all of its parameters, in the order in which a call takes their values.
         variables: those whose values a call returns. They may include a constraint's
             `dual_variables`.
+        gp: whether it is a geometric program (DGP), which is solved in logarithms.
         tol: on the relative optimality residual; 1e-7 in float64 and 1e-5 in float32.
         max_steps: of each solve.
 
@@ -61,11 +62,21 @@ class Layer:
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
         *,
+        gp: bool = False,
         tol: float | None = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
         _check(problem, parameters, variables)
         self._parameters, self._variables = tuple(parameters), tuple(variables)
+        self._logged: list[int] = []  # the parameters whose logarithms follow them
+        self._is_logarithm = [gp and each.id not in dual_places(problem) for each in variables]
+        if gp:
+            problem, logarithms, variables = InLogarithms.of(problem, parameters, variables)
+            self._logged, parameters = list(logarithms), [*parameters, *logarithms.values()]
+        self._requirements = [
+            [*requirements(each), *[POSITIVE] * (index in self._logged)]
+            for index, each in enumerate(self._parameters)
+        ]
         wanted = [part for each in variables for part in _real_parts(each)]
         try:
             self._program, self._sources, *outputs = Canonical.of(problem, parameters, wanted)
@@ -131,7 +142,9 @@ class Layer:
             names = ", ".join(each.name() for each in self._parameters)
             raise ValueError(f"Layer: pass one value for each of ({names}); got {len(values)}")
         arrays, sizes = [], set()
-        for parameter, value in zip(self._parameters, values, strict=True):
+        for parameter, rules, value in zip(
+            self._parameters, self._requirements, values, strict=True
+        ):
             name, shape = f"Layer: parameter {parameter.name()}", parameter.shape
             arrays.append(array := as_floats(value, name))
             if shape not in (array.shape, array.shape[1:]):
@@ -142,7 +155,7 @@ class Layer:
             if jnp.iscomplexobj(array):
                 raise ValueError(f"{name} must be real")
             if not is_traced(array):
-                for requirement in requirements(parameter):
+                for requirement in rules:
                     require(array, name, requirement)
             sizes |= set(array.shape[: array.ndim - len(shape)])
         if len(sizes) > 1:
@@ -162,11 +175,15 @@ class Layer:
 
     def _one(self, *values: Array) -> tuple[tuple[Array, ...], Solution]:
         dtype = jnp.result_type(*values, float)
-        each = list(zip(self._parameters, values, strict=True))
-        met = [r.holds(jax.lax.stop_gradient(value)) for p, value in each for r in requirements(p)]
+        each = zip(self._requirements, jax.lax.stop_gradient(values), strict=True)
+        met = [rule.holds(value) for rules, value in each for rule in rules]
         valid = jnp.all(jnp.array([jnp.all(entries) for entries in met]))
-        stored = [(v + v.mT) / 2 if p.ndim > 1 and p.is_symmetric() else v for p, v in each]
-        flat = join_flat([*(part.astype(dtype) for part in stored), jnp.zeros(1, dtype)])
+        stored = [
+            ((v + v.mT) / 2 if p.ndim > 1 and p.is_symmetric() else v).astype(dtype)
+            for p, v in zip(self._parameters, values, strict=True)
+        ]
+        stored += [jnp.log(stored[index]) for index in self._logged]
+        flat = join_flat([*stored, jnp.zeros(1, dtype)])
         # NaN fails the solve at once, and so gives NaN derivatives.
         solution = self._solve(
             self._program.at(flat[self._sources] + jnp.where(valid, 0, jnp.nan).astype(dtype))
@@ -178,7 +195,9 @@ class Layer:
             jax.lax.complex(next(parts), next(parts)) if v.is_complex() else next(parts)
             for v in self._variables
         )
-        return tuple(found), solution.replace(status=status)
+        outputs = zip(found, self._is_logarithm, strict=True)
+        results = tuple(jnp.exp(x) if is_logarithm else x for x, is_logarithm in outputs)
+        return results, solution.replace(status=status)
 
 
 def _real_parts(variable: cp.Variable) -> list[cp.Expression]:
