@@ -28,12 +28,12 @@ class State(Node, Generic[M_co, S_co]):
         memory: the method's own pytree, such as its momentum.
         setup: the method's constants, such as a factorization.
         tol: where `solve` will stop, for inner solves to aim at; else None.
-        rounding: the relative rounding of float32 data that is solved in float64; else None.
         value: f(y) of a `Composite`, if the method has it anyway.
         gradient: ∇f(y), likewise.
         count: the steps so far, which the drivers advance.
         inner_steps: the iterations of inner solves so far.
         inner_failed: ends the solve with `INNER_SOLVE_FAILED`.
+        rounding: the relative rounding of float32 data that is solved in float64; else None.
 
     Examples:
         >>> js.State([1.5, 0, 1]).x.shape
@@ -48,12 +48,12 @@ class State(Node, Generic[M_co, S_co]):
     # Where the driver will stop: inner solves need go no further. Under vmap it is inf in a lane
     # that has finished, whose step will be discarded.
     tol: Numeric | None = None
-    rounding: float | None = None
     value: Array | None = None  # f(y) and ∇f(y) of a Composite, if the method has them anyway
     gradient: Array | None = None
     count: Array = plain(default=0)  # steps taken, over all resumed runs; drivers advance it
     inner_steps: Array = plain(default=0)
     inner_failed: Array = plain(default=False)
+    rounding: float | None = None
 
     @property
     def y_ahead(self) -> Array:
