@@ -311,7 +311,7 @@ class InLogarithms(NamedTuple):
     ) -> Self:
         if not problem.is_dgp():
             raise ValueError("Layer: gp=True needs a problem that is DGP, with positive variables")
-        if not problem.is_dpp("dgp"):
+        if not all(part.is_dgp(dpp=True) for part in (problem.objective, *problem.constraints)):
             raise ValueError(
                 "Layer: the geometric program is not DPP. A power may have a parameter in its "
                 "base or in its exponent, but not in both"
