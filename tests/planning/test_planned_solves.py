@@ -165,11 +165,9 @@ def test_max_weight_of_random_sums_agrees_with_a_bisection(seed):
 def test_a_later_stage_is_compiled_only_when_a_solve_reaches_it(compilations):
     A, b = gaussian(12, 8)
 
-    def model(columns):
-        return js.LeastSquares(A * columns, b) + js.L2Ball(1e3)
-
-    assert js.explain(model(1)).endswith("InteriorPoint if it is slow")
-    easy = js.solve(model(1))
+    model = js.LeastSquares(A, 1e4 * b) + js.L2Ball(1e3)
+    assert js.explain(model).endswith("InteriorPoint if it is slow")
+    easy = js.solve(model)
     compilations.clear()
     coupled = np.linalg.qr(A[:8])[0] * np.logspace(0, -5, 8) @ np.linalg.qr(A[4:])[0]
     hard = js.LeastSquares(A @ coupled, b) + js.L2Ball(1e3)
@@ -178,5 +176,5 @@ def test_a_later_stage_is_compiled_only_when_a_solve_reaches_it(compilations):
     assert sol.steps > 200
     gradient = (A @ coupled @ sol.x - b) @ A @ coupled
     assert_allclose(gradient / np.linalg.norm(gradient), -sol.x / 1e3, atol=1e-4)
-    assert js.solve(model(1)).steps == easy.steps
+    assert js.solve(model).steps == easy.steps
     assert js.solve(hard, start=sol).steps == 0
