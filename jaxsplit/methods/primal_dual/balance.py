@@ -57,9 +57,9 @@ class Balance(NamedTuple):
             octaves = jnp.log2(positive_or(wanted / ratios, 1)) / 2
             # A step that throws x about looks too short by its moves, and would grow without end.
             size, move = _length(old.anchor.x), _length(now.x - old.anchor.x)
-            octaves = jnp.where(
-                (move > _THROWN * size) & (size > 0), jnp.maximum(octaves, 1), octaves
-            )
+            is_setting_out = _length(now.x) - size >= move / 2
+            is_thrown = (move > _THROWN * size) & ~is_setting_out
+            octaves = jnp.where(is_thrown, jnp.maximum(octaves, 1), octaves)
             notches = _NOTCHES * jnp.clip(octaves, -_MOST_OCTAVES, _MOST_OCTAVES)
             notches = jnp.round((1 - _PULL) * old.notches + notches)
             return type(self)(notches, now, slope, jnp.int32(count))
