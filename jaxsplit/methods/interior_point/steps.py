@@ -198,6 +198,8 @@ def _proximal_weights(
     balance, is_sparse = controls.balance, pieces.newton.system is System.SPARSE
     floor = 1e-5 if is_single(balance) else 1e-10 if is_sparse else 1e-9
     floor = epsilon(balance) ** 0.5 if is_sparse and pieces.cones else floor
+    # Repeated equations differ by their rounding, and a lower δ would solve for where they cross.
+    floor = floor if pieces.cones else max(floor, rounding or 0)
     level = jnp.where(controls.phase == POLISH, floor, jnp.maximum(controls.regularization, floor))
     rho = jnp.maximum(_PRIMAL_SHARES[bool(pieces.cones)] * level, _LEAST_RHO * (rounding or 0))
     return rho * balance, level * jnp.sqrt(controls.caution) / balance
