@@ -230,7 +230,7 @@ class _Restriction(Separable):
         except ValueError:
             shapes = f"{jnp.shape(lower)} and {jnp.shape(upper)}"
             raise ValueError(f"{name}: lower and upper have shapes {shapes}; give one") from None
-        if not is_traced(lower, upper) and np.any(np.greater(lower, upper)):
+        if not is_traced(lower, upper) and np.any(np.asarray(lower) > np.asarray(upper)):
             raise ValueError(f"{name}: lower is above upper, so nothing is feasible; swap them")
 
     def holds(self) -> Array:
