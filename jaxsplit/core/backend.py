@@ -95,7 +95,7 @@ def adoptable_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 def copy_into(target: np.ndarray, source: np.ndarray, less: np.ndarray | None = None) -> None:
     """target = source − less. From column to row order, tiles are twice as fast as one sweep."""
-    if source.ndim != 2 or not np.isfortran(source):
+    if source.ndim != 2 or not source.flags.fnc:
         np.copyto(target, source) if less is None else np.subtract(source, less, out=target)
         return
     width = min(source.shape[1], _TILE_WIDTH)
