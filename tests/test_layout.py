@@ -94,7 +94,9 @@ js.ALM().init(problem)
 """
     monkeypatch.chdir(PACKAGE.parent)
     (tmp_path / "user.py").write_text(program)
-    report = mypy.run([str(tmp_path / "user.py"), "--follow-imports=silent"])[0]
+    # Without errors to report, mypy skips the package's function bodies.
+    (tmp_path / "mypy.ini").write_text("[mypy]\n[mypy-jaxsplit.*]\nignore_errors = True\n")
+    report = mypy.run([str(tmp_path / "user.py"), f"--config-file={tmp_path / 'mypy.ini'}"])[0]
     assert report.count("Array") == 3
     assert "Any" not in report
     assert 'incompatible type "Composite"; expected "EqualityConstrained"' in report
