@@ -32,25 +32,23 @@ class Part(NamedTuple):
 
 
 def column_units(
-    parts: Sequence[Part], passes: int = _PASSES, pooled: Callable[[Array], Array] | None = None
+    parts: Sequence[Part], passes: int = _PASSES, summed: Callable[[Array], Array] = lambda v: v
 ) -> list[Array]:
     """Sinkhorn's iteration on the mean nonzero entry of each row and column.
 
     Curvature gives a column its first unit and caps it, so no curved column is steeper than 1.
-    `pooled` gives the rows that must share a unit the largest of theirs.
+    `summed` adds up rows that must share a unit, which then count as one.
     """
     parts = [Part(*lax.stop_gradient(part[:3]), part.pooled) for part in parts]
     ones = [jnp.ones_like(part.curvature) for part in parts]
-    row_counts = _total(part.pattern(one) for part, one in zip(parts, ones, strict=True))
+    row_counts = summed(_total(part.pattern(one) for part, one in zip(parts, ones, strict=True)))
     counts = [part.pattern.adjoint(jnp.ones_like(row_counts)) for part in parts]
     roots = [sqrt(part.curvature) for part in parts]
     typical = geometric_mean(jnp.concatenate([root.ravel() for root in roots]))
 
     def balanced(units: list[Array]) -> list[Array]:
         sums = _total(part.magnitudes(unit) for part, unit in zip(parts, units, strict=True))
-        per_row = divide(row_counts, sums)
-        if pooled is not None:
-            per_row = divide(1, pooled(divide(sums, row_counts)))
+        per_row = divide(row_counts, summed(sums))
         means = [
             divide(p.magnitudes.adjoint(per_row), n) for p, n in zip(parts, counts, strict=True)
         ]

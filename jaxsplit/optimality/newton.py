@@ -199,8 +199,7 @@ class Newton(Node):
         return self.columns * self.form.hessian(self.columns * x, self.columns * v)
 
     def equations(self, x: Array, weights: Array, shift: Array) -> saddle.Equations:
-        passes = 2 if self.system is System.SPARSE else 1
-        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights, passes)
+        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
 
     def factorized(self, x: Array, weights: Array, shift: Array, lift: Numeric) -> saddle.Solve:
         self, x, weights, shift = lax.stop_gradient((self, x, weights, shift))
@@ -262,11 +261,9 @@ def _hessian_matrix(h: Function, select: Operator, z: Array) -> Array:
 def _units(form: Piecewise, z: Array) -> tuple[Array, Array, Array]:
     curvatures = form.curvatures(z)
     part = Part.of(form.K, curvatures, z)
-    pooled = functools.partial(form.cones.changed, Cone.pooled)
-    columns = power_of_two(
-        equilibration.column_units([part], pooled=pooled if form.cones else None)[0]
-    )
-    lengths = pooled(equilibration.row_lengths([part], [columns]))
+    summed = functools.partial(form.cones.changed, lambda cone, own: cone.summed(own))
+    columns = power_of_two(equilibration.column_units([part], summed=summed)[0])
+    lengths = form.cones.changed(Cone.pooled, equilibration.row_lengths([part], [columns]))
     rows = power_of_two(positive_or(lengths, geometric_mean(lengths)))
     curvatures *= columns**2
     return columns, rows, jnp.stack([jnp.min(curvatures), jnp.max(curvatures)])

@@ -84,6 +84,10 @@ class Cone(Node):
         pooled = traits.pooled(self.h, values.astype(jnp.result_type(values, np.float32)))
         return jnp.broadcast_to(pooled, values.shape)
 
+    def summed(self, values: Array) -> Array:
+        """Each cone's sum, in each of its rows."""
+        return jnp.broadcast_to(jnp.sum(values, self.axes, keepdims=True), values.shape)
+
     def piece(self, like: Array) -> Piece:
         """The rows are equations, but for the slack z."""
         return Piece(-np.inf, np.inf, self.center)
@@ -126,16 +130,16 @@ class Cone(Node):
 
     # Certificates
 
-    def outside(self, t: Array) -> Array:
-        return t - traits.project(self.h, t)
+    def support(self, u: Array) -> Numeric:
+        """The largest ⟨u, t⟩ on the domain, for multipliers u of a constraint."""
+        return 0.0
 
-    def support(self, u: Array) -> tuple[Array, Numeric]:
-        """The nearest u for which ⟨u, t⟩ is bounded on the domain, and that bound."""
-        return self.outside(u), 0.0
+    def recession(self, dt: Array, z: Array) -> tuple[Array, Numeric]:
+        """The part of a direction that may leave the domain, and the term's slope along the rest.
 
-    def recession(self, dt: Array) -> tuple[Array, Numeric]:
-        """The part of a direction that leaves the domain, and the term's slope along the rest."""
-        return self.outside(dt), 0.0
+        z is inside the cone, and is near dt if that is a ray.
+        """
+        return dt - z, 0.0
 
     # Where the cones lie
 

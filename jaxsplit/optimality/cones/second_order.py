@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, norm, positive_or, sqrt
 from jaxsplit.functions import traits
 from jaxsplit.functions.groups import Grouped, GroupL1
@@ -74,6 +74,9 @@ class Norms(Lorentz):
     def tails(self) -> Tails:
         return Tails(self.h, self.shape)
 
+    def summed(self, values: Array) -> Array:
+        return jnp.broadcast_to(self.h.spread(self.h.reduced(values), values), values.shape)
+
     def piece(self, like: Array) -> Piece:
         weights = traits.thresholds(self.h, like)
         return Piece(-weights, weights, self.center)
@@ -95,10 +98,7 @@ class Norms(Lorentz):
         give = self.radial(odds(beyond, 0 * beyond), odds(beyond, threshold + 0 * beyond))
         return Metric(self.frame(direction), give)
 
-    def support(self, u: Array) -> tuple[Array, Numeric]:
-        return jnp.zeros_like(u), 0.0
-
-    def recession(self, dt: Array) -> tuple[Array, Numeric]:
+    def recession(self, dt: Array, z: Array) -> tuple[Array, Numeric]:
         return jnp.zeros_like(dt), self.h(dt)
 
 
@@ -144,8 +144,8 @@ class Ball(Lorentz):
         give = self.radial(jnp.where(beyond > 0, 0, tangential), tangential)
         return Metric(self.frame(direction), give)
 
-    def support(self, u: Array) -> tuple[Array, Numeric]:
-        return u, self.h.radius * norm(u)
+    def support(self, u: Array) -> Numeric:
+        return self.h.radius * norm(u)
 
-    def recession(self, dt: Array) -> tuple[PyTree, Numeric]:
+    def recession(self, dt: Array, z: Array) -> tuple[Array, Numeric]:
         return dt, 0.0
