@@ -9,14 +9,15 @@ Rows that are nearly equalities have huge weights, so a solution needs refining.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxsplit.core.control import repeat
+from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import add_scaled, divide, inner, max_abs, real_scalar
+from jaxsplit.core.numerics import divide, max_abs, real_scalar
 from jaxsplit.core.products import contract
 from jaxsplit.operators.base import Operator
 
@@ -29,8 +30,6 @@ class Equations(NamedTuple):
     hessian: Map  # with the shift
     K: Operator
     weights: Array
-    # Solves that mend both equations. Eliminating t meets the second at once.
-    plain_passes: int = 1
 
     def apply(self, dx: Array, t: Array) -> Pair:
         return self.hessian(dx) + self.K.adjoint(self.weights * t), self.K(dx) - t
@@ -65,8 +64,8 @@ class Equations(NamedTuple):
 
         return solve
 
-    def refined(self, solve: Solve, a: Array, b: Array, enough: Array | None) -> Pair:
-        """The solution, to a misfit of `enough` in a if that is given.
+    def refined(self, solve: Solve, a: Array, b: Array, limits: Pair) -> Pair:
+        """The solution, with each equation's misfit within its limit if rounding allows.
 
         Derivatives never pass through `solve`.
         """
@@ -77,52 +76,40 @@ class Equations(NamedTuple):
             return first, self.weights * second
 
         def invert(_: object, rhs: Pair) -> Pair:
-            a, b = rhs[0], divide(rhs[1], fixed)
-            return solve(a, b) if enough is None else _refine(self, solve, a, b, enough)
+            return _refine(self, solve, (rhs[0], divide(rhs[1], fixed)), limits)
 
         return lax.custom_linear_solve(symmetric, (a, self.weights * b), invert, symmetric=True)
 
 
-_MAX_REFINEMENTS = 12
+_MAX_PASSES = 10
 
 
 class _Carry(NamedTuple):
     z: Pair
     residual: Pair
-    direction: Pair
-    product: Array
+    error: Array  # relative to the limits
     passes: Array
+    goes_on: Array
 
 
-def _refine(equations: Equations, solve: Solve, a: Array, b: Array, enough: Array) -> Pair:
-    """Plain solves, then conjugate gradients on what they leave of the first equation."""
-    plain = equations.plain_passes
+def _refine(equations: Equations, solve: Solve, rhs: Pair, limits: Pair) -> Pair:
+    """Iterative refinement, while each pass halves the error.
 
-    def improve(c: _Carry) -> _Carry:
-        change = solve(*c.residual)
-        product = inner(c.residual[0], change[0])
-        direction = add_scaled(
-            change, jnp.where(c.passes > plain, divide(product, c.product), 0), c.direction
-        )
-        bend, force = equations.hessian(direction[0]), equations.weights * direction[1]
-        curvature = inner(direction[0], bend) + inner(direction[1], force)
-        length = jnp.where(c.passes >= plain, jnp.maximum(divide(product, curvature), 0), 1)
-        misfit = jnp.zeros_like(b)
-        if plain > 1:
-            left = c.residual[1] - (equations.K(direction[0]) - direction[1])
-            misfit = jnp.where((c.passes + 1 < plain) & (equations.weights > 0), left, 0)
-        residual = c.residual[0] - length * (bend + equations.K.adjoint(force)), misfit
-        return _Carry(
-            add_scaled(c.z, length, direction), residual, direction, product, c.passes + 1
-        )
+    The residual is updated and not recomputed, for the weights would magnify its new rounding.
+    """
 
-    def worthwhile(c: _Carry) -> Array:
-        is_rough = (max_abs(c.residual[0]) > enough) & (c.passes <= _MAX_REFINEMENTS)
-        return is_rough | (c.passes < plain) if plain > 1 else is_rough
+    def improve(old: _Carry) -> _Carry:
+        change = solve(*old.residual)
+        a, b = map(jnp.subtract, old.residual, equations.apply(*change))
+        b = jnp.where(equations.weights > 0, b, 0)
+        error, passes = max_abs(jnp.append(a / limits[0], b / limits[1])), old.passes + 1
+        z = select((passes == 1) | (error < old.error), jax.tree.map(jnp.add, old.z, change), old.z)
+        goes_on = (error > 1) & (error < old.error / 2) & (passes < _MAX_PASSES)
+        return _Carry(z, (a, b), error, passes, goes_on)
 
-    zero = jnp.zeros_like(a), jnp.zeros_like(b)
-    start = _Carry(zero, (a, b), zero, real_scalar(1, a), jnp.int32(0))
-    return repeat(improve, start, while_=worthwhile, at_least_once=True).z
+    zero, never = (jnp.zeros_like(rhs[0]), jnp.zeros_like(rhs[1])), real_scalar(jnp.inf, rhs[0])
+    start = _Carry(zero, rhs, never, jnp.int32(0), jnp.asarray(True))
+    return repeat(improve, start, while_=lambda carry: carry.goes_on).z
 
 
 def cholesky(matrix: Array, lift: Numeric) -> Map:
