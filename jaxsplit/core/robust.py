@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.speculation import rarely
 
 MOST = 0.8  # a share for values of which more than half may be extreme
 _RESOLUTION = 8  # the factor between candidates: each costs a pass, but only if entries are extreme
@@ -30,35 +31,30 @@ def ceiling(values: Array, counts: Numeric, spread: float, share: Numeric = 0.5)
     found = repeat(
         lambda level: level / _RESOLUTION,
         first,
-        while_=lambda level: too_few_reach(level / spread, values, counts, share),
+        while_=lambda level: _too_few_reach(level / spread, values, counts, share),
         at_least_once=True,
     )
     return jnp.where(found < largest, found, jnp.inf)
 
 
-def too_few_reach(level: Array, values: Array, counts: Numeric, share: Numeric) -> Array:
+def _too_few_reach(level: Array, values: Array, counts: Numeric, share: Numeric) -> Array:
     """Whether less than `share` of the counted, positive values do."""
     counts = jnp.where(values > 0, counts, 0).astype(values.dtype)
     return jnp.sum(counts * jnp.where(values >= level, 1 - share, -share).astype(values.dtype)) < 0
 
 
-def before_gap(values: Array, start: Array, gap: float) -> Array:
-    """The largest value that is reached from `start` by steps of at most the factor `gap`."""
+def before_gap(values: Array, gap: float) -> Array:
+    """The largest value, short of a jump by the factor `gap` that at most `MOST` lie beyond."""
 
-    def climb(levels: tuple[Array, Array]) -> tuple[Array, Array]:
-        return levels[1], jnp.maximum(largest_below(values, gap * levels[1]), start)
+    def by_sorting() -> Array:
+        rising = jnp.sort(values)
+        beyond = jnp.arange(len(rising) - 1, 0, -1, dtype=rising.dtype)
+        count = jnp.sum(rising > 0, dtype=rising.dtype)
+        jumps = (rising[1:] > gap * rising[:-1]) & (beyond <= MOST * count)
+        return jnp.min(jnp.where(jnp.append(jumps, True), rising, jnp.inf))
 
-    return repeat(climb, (start, start), while_=lambda c: c[1] > c[0], at_least_once=True)[1]
-
-
-def may_have_gap(values: Array, start: Array, gap: float) -> Array:
-    """Whether `before_gap` needs more than two steps to reach them all."""
-    return jnp.max(values) > gap * jnp.maximum(largest_below(values, gap * start), start)
-
-
-def largest_below(values: Array, limit: Array) -> Array:
-    """0 if all exceed it."""
-    return jnp.max(jnp.where(values <= limit, values, 0))
+    largest = jnp.max(values)
+    return rarely(_too_few_reach(largest / gap, values, 1, MOST), by_sorting, largest)
 
 
 def least_positive(values: Array) -> Array:
