@@ -1,0 +1,104 @@
+"""How large a variable and a multiplier are. They set the start and the regularization.
+
+Remote bounds, outliers and prohibitive costs lend their size to no other entry. Sizes are powers of
+2, so they are constant near any data, and have no derivative.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.core import robust
+from jaxsplit.core.numerics import divide, epsilon, max_abs, mean_where, positive_or
+from jaxsplit.core.speculation import rarely
+from jaxsplit.linear.equilibration import power_of_two
+from jaxsplit.methods.interior_point.pieces import Pieces
+from jaxsplit.operators.build import join_flat
+
+GAP = 1e4  # between ordinary entries and extreme ones: less would split data of a wide range
+_NOISE = 1e-12  # in the user's units: beside larger data, it is taken for the rounding of a zero
+_INFINITE = 1e20  # as a bound, by the convention of stored programs
+
+
+class Sizes(NamedTuple):
+    length: Array  # of a variable
+    force: Array  # of a multiplier
+
+    @property
+    def balance(self) -> Array:
+        return self.force / self.length
+
+    def is_extreme_force(self, values: Array) -> Array:
+        return jnp.abs(values) > 2 * self.force  # which was rounded
+
+    def after(self, pieces: Pieces, x: Array, u: Array, of_data: Self, of_start: Self) -> Self:
+        """The sizes follow the iterate, but not along a ray or a certificate."""
+        x, u = (jnp.abs(lax.stop_gradient(v)) for v in (x, u))
+        is_ordinary = x <= GAP * self.length
+        length = jnp.where(jnp.any(is_ordinary), mean_where(x, is_ordinary), GAP * self.length)
+        length = power_of_two(jnp.clip(length, of_data.length / GAP, of_start.length * GAP**2))
+        force = jnp.clip(mean_where(u, ~pieces.is_idle), of_data.force / GAP, of_data.force)
+        force = power_of_two(jnp.maximum(force, pieces.newton.curvature[0] * length))
+        return type(self)(length, force)
+
+
+def without_infinite_bounds(pieces: Pieces, x: Array) -> Pieces:
+    """A bound counts after all if the rest of the data is nearly as large."""
+    fixed, x = lax.stop_gradient((pieces, x))
+    is_huge = jnp.abs(fixed.corner) >= _INFINITE
+
+    def infinite() -> Array:
+        is_far = jnp.abs(fixed.center) > GAP * max_abs((violations(fixed, x), _moves(fixed, x)))
+        return is_huge & is_far & fixed.is_slack(-fixed.center)
+
+    return pieces.without(rarely(jnp.any(is_huge), infinite, jnp.zeros_like(is_huge)))
+
+
+def of_data(pieces: Pieces, x: Array) -> Sizes:
+    pieces, x = lax.stop_gradient((pieces, x))
+    distances, moves = _distances(pieces, x), _moves(pieces, x)
+    columns, rows = pieces.newton.columns, pieces.newton.rows
+    lengths = _ordinary((distances, rows), (moves, columns), (jnp.abs(x), columns))
+    length = positive_or(mean_where(lengths, lengths > 0), 1)
+
+    costs = jnp.abs(pieces.newton.gradient(x))
+    slopes = jnp.minimum(pieces.steepest, divide(distances + length, pieces.softness, jnp.inf))
+    slopes = positive_or(slopes, 0)
+    force = jnp.max(_ordinary((costs, 1 / columns), (slopes, 1 / rows)))
+    force = positive_or(jnp.maximum(force, pieces.newton.curvature[1] * length), 1)
+    return Sizes(*map(power_of_two, (length, force)))
+
+
+def _ordinary(*parts: tuple[Array, Array]) -> Array:
+    """The magnitudes, each given with its unit, but 0 for the extreme ones and for noise."""
+    values = join_flat([own for own, _ in parts])
+    is_data = join_flat([own * unit > _NOISE for own, unit in parts])
+    values = jnp.where(is_data | ~jnp.any(is_data), values, 0)
+    return jnp.where(values <= robust.before_gap(values, GAP), values, 0)
+
+
+def violations(pieces: Pieces, x: Array) -> Array:
+    """Of each constraint but the cones, whose start takes in their own rows."""
+    beyond = pieces.newton.K(x) - pieces.center
+    is_violated = pieces.is_constraint & ~pieces.is_slack(beyond)
+    is_violated = pieces.cones.put(is_violated, [False] * len(pieces.cones))
+    return jnp.where(is_violated, jnp.abs(beyond), 0)
+
+
+def _distances(pieces: Pieces, x: Array) -> Array:
+    """From x to each centre."""
+    image = pieces.newton.K(x)
+    distances = jnp.abs(image - pieces.center)
+    is_apart = ~pieces.is_idle & (distances > epsilon(x) ** 0.5 * jnp.abs(image))
+    return jnp.where(is_apart, distances, 0)
+
+
+def curvatures(pieces: Pieces, x: Array) -> Array:
+    columns = pieces.newton.columns
+    return pieces.newton.form.curvatures(columns * x) * columns**2
+
+
+def _moves(pieces: Pieces, x: Array) -> Array:
+    """From x to each entry's own minimum."""
+    return divide(jnp.abs(pieces.newton.gradient(x)), curvatures(pieces, x))
