@@ -1,110 +1,77 @@
-"""Directions that prove a problem infeasible or unbounded."""
-
-from typing import NamedTuple, Self
+"""What an iterate proves once τ has vanished: that the problem is infeasible, or has a ray."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.convergence.sizes import floor_share
-from jaxsplit.core.numerics import divide, epsilon, geometric_mean, inner, is_single, max_abs, scale
+from jaxsplit.core.numerics import divide, epsilon, inner, is_single, max_abs, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
-from jaxsplit.methods.interior_point.steps import Step
-from jaxsplit.optimality.cones.base import Cone
+from jaxsplit.methods.interior_point.sizes import GAP, Sizes
+from jaxsplit.methods.interior_point.step import Iterate, Residuals
 
-_NEGLIGIBLE = 1e-3  # of the largest misfit: such a row has no part in the contradiction
-_ROUNDINGS = 8  # a smaller misfit needs no contradiction to explain it
-_FEASIBLE = 0.45  # a power of one rounding: about what a least-squares fit can reach
-_RUNAWAY = 30  # only the regularization limits a move along a certificate, to 1e5 or more
-
-
-class Limits(NamedTuple):
-    tol: Array
-    rounding: float  # of the data
-    exactness: float  # a certificate must be exact for data that differs by this share
-
-    @classmethod
-    def of(cls, tol: Array, rounding: float | None) -> Self:
-        """Arithmetic that is no finer than the data adds roundings of its own."""
-        if rounding is not None:
-            return cls(tol, rounding, 4 * rounding)
-        return cls(tol, epsilon(tol), (32 if is_single(tol) else 4096) * epsilon(tol))
+# A certificate is exact for data within these shares. Beside curvature, Farkas's is slow to get so.
+_OF_FARKAS, _OF_RAY = 1e-8, 1e-10
+_ROUNDINGS = 4, 32  # the same for float32 data, if the arithmetic is finer and if it is not
+_CLEAR = 1e-3  # of a length: the least contradiction that a barely exact certificate can show
+_STEEP = 100  # times its inexactness: the least slope of a ray
+_FEASIBLE = 0.45  # a power of one rounding: about what the regularization lets steps reach
 
 
-def _is_stopped(pieces: Pieces, du: Array) -> Array:
-    """Whether a bound keeps each multiplier from going on in that direction."""
-    return pieces.is_idle | jnp.any(pieces.is_bounded & (pieces.sign * du < 0), 0)
+def _exactness(finest: float, like: Array, rounding: float | None) -> float:
+    if is_single(like):
+        return _ROUNDINGS[1] * epsilon(like)
+    return finest if rounding is None else _ROUNDINGS[0] * rounding
 
 
-def _violation(pieces: Pieces, beyond: Array) -> Array:
-    """By how much rows that are so far beyond their centres miss their constraints."""
-    misfit = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, beyond), beyond, 0)
-    return pieces.cones.put(misfit, pieces.cones.each(Cone.outside, beyond))
+def weights(pieces: Pieces, u: Array) -> Array:
+    """The constraints' multipliers, with a largest one of 1."""
+    u = jnp.where(pieces.is_constraint, u, 0)
+    return divide(u, max_abs(u))
 
 
-def may_be_running_away(pieces: Pieces, step: Step, balance: Array) -> Array:
-    """A cheap sign that a certificate is worth checking: a move beyond what any slope explains."""
-    move = jnp.maximum(max_abs(step.du), balance * max_abs(step.dx))
-    return move > _RUNAWAY * pieces.force(step.iterate.gradient)
+def is_infeasible(
+    pieces: Pieces, at: Iterate, sizes: Sizes, tol: Array, rounding: float | None
+) -> Array:
+    """Farkas's lemma: the weighted constraints add up to 0 ≤ a number below −tol."""
+    w, exactness = weights(pieces, at.u), _exactness(_OF_FARKAS, at.u, rounding)
+    left = max_abs(pieces.newton.K.adjoint(short_sum(w)))
+    right = sum(pieces.cones.each(lambda cone, own: cone.support(own), w), inner(w, pieces.center))
+    terms = inner(jnp.abs(w), jnp.abs(pieces.center) + sizes.length / GAP)
+    margin = jnp.maximum(tol, exactness) * terms + _CLEAR * left / exactness * sizes.length
+    cost = inner(at.x, at.gradient - pieces.newton.hessian(at.x, at.x))
+    return (left <= exactness) & (right < -margin) & _outweighs(right * max_abs(at.u), cost)
 
 
-def _row_sizes(pieces: Pieces) -> Array:
-    return jnp.abs(pieces.center) + floor_share(pieces.center) * pieces.extremes.length
-
-
-def relaxation(pieces: Pieces, image: Array, tol: Array) -> Array:
-    """A move of the centres that ends a contradiction within tol; 0 if there is no such one.
-
-    Where the rows' misfit is least, it is a Farkas direction. Each row yields by its own size.
-    """
-    misfit, sizes = _violation(pieces, image - pieces.center), _row_sizes(pieces)
-    weights = divide(misfit, max_abs(misfit))
-    weights = jnp.where(jnp.abs(weights) > _NEGLIGIBLE, weights, 0)
-    share = divide(inner(weights, misfit), inner(jnp.abs(weights), sizes))
-    is_slight = (share <= 2 * tol) & (share > _ROUNDINGS * epsilon(share))
-    return jnp.where(is_slight, share * jnp.sign(weights) * sizes, 0)
-
-
-def farkas(pieces: Pieces, du: Array, x: Array, limits: Limits) -> tuple[Array, Array]:
-    """Weights near du, and whether the constraints then add up to 0 ≤ a number below −tol."""
-    weights = jnp.where(pieces.is_constraint & ~_is_stopped(pieces, du), du, 0)
-    supports = pieces.cones.each(lambda cone, own: cone.support(own), weights)
-    weights = pieces.cones.put(weights, [own for own, _ in supports])
-    weights, bounds = scale(divide(1, max_abs(weights)), (weights, [b for _, b in supports]))
-    left = jnp.abs(pieces.newton.K.adjoint(total := jnp.sum(weights, 0)))
-    right = sum(bounds, jnp.sum(weights * pieces.center))
-    tol, _, exactness = limits
-    # What is left on the left must not be able to make up the difference near x.
-    margin = jnp.maximum(exactness, tol) * inner(jnp.abs(weights), _row_sizes(pieces))
-    margin += 100 * jnp.sum(left * jnp.abs(x))
-    return total, (jnp.max(left) <= exactness) & (right < -margin)
-
-
-def is_feasible(pieces: Pieces, x: Array, image: Array, limits: Limits) -> Array:
-    """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
-    beyond, rounding = image - pieces.center, 2 * limits.rounding * max_abs(x)
-    violation = jnp.maximum(
-        *(jnp.abs(_violation(pieces, beyond + r)) for r in (rounding, -rounding))
-    )
-    centers = jnp.where(
-        pieces.is_constraint & ~pieces.extremes.is_remote, jnp.abs(pieces.center), 0
-    )
-    typical = jnp.where(jnp.any(centers > 0), geometric_mean(centers), jnp.inf)  # 0 is feasible
-    return jnp.all(violation <= limits.rounding**_FEASIBLE * (centers + typical))
-
-
-def is_ray(pieces: Pieces, dx: Array, limits: Limits) -> Array:
-    """Along dx no constraint is left, nothing curves, and the objective falls."""
-    newton, exactness = pieces.newton, limits.exactness
+def is_ray(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | None) -> Array:
+    """Along x no constraint is left, nothing curves, and the objective falls."""
+    newton, exactness = pieces.newton, _exactness(_OF_RAY, at.x, rounding)
     if not newton.form.is_quadratic:
         return jnp.asarray(False)
-    dx = divide(dx, max_abs(dx))
-    rise, gradient = newton.K(dx), newton.gradient(jnp.zeros_like(dx))
-    last = pieces.held(jnp.zeros_like(pieces.center), pieces.is_bounded & (pieces.sign * rise < 0))
-    recessions = pieces.cones.each(lambda cone, own: cone.recession(own), rise)
-    slope = sum((own for _, own in recessions), inner(gradient, dx) + jnp.sum(last * rise))
-    leaving = jnp.where(_is_stopped(pieces, rise), 0, rise)
+    dx, rise, z = (divide(v, max_abs(at.x)) for v in (at.x, at.image, at.barrier.slacks(pieces)))
+    # Each multiplier ends on the bound that its row moves towards, if it has one.
+    ends = pieces.is_bounded & (pieces.sign * rise < 0)
+    last, leaving = pieces.held(jnp.zeros_like(at.u), ends), pieces.is_loose(ends) * rise
+    recessions = pieces.cones.each(lambda cone, *own: cone.recession(*own), rise, z)
+    costs = newton.gradient(jnp.zeros_like(dx)) * dx
+    slope = sum((own for _, own in recessions), jnp.sum(costs) + jnp.sum(last * rise))
+    margin = exactness**0.5 * jnp.sum(jnp.abs(costs)) + _STEEP * exactness * sizes.force
     return (
         (max_abs(pieces.cones.put(leaving, [own for own, _ in recessions])) <= exactness)
         & (max_abs(newton.hessian(dx, dx)) <= exactness * newton.curvature[1])
-        & (slope < -(exactness**0.5) * pieces.force(gradient))
+        & (slope < -margin)
+        & _outweighs(slope * max_abs(at.x), inner(at.u, pieces.center))
     )
+
+
+def _outweighs(own: Array, other: Array) -> Array:
+    """Of the duality gap's two terms. They cancel if the iterate is only large, as near an
+    A-optimal design.
+    """
+    return own < -2 * other
+
+
+def is_feasible(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | None) -> Array:
+    """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
+    rounding = rounding or epsilon(at.x)
+    error = jnp.abs(Residuals.of(pieces, at).misfit) + 2 * rounding * max_abs(at.x)
+    allowed = rounding**_FEASIBLE * (jnp.abs(pieces.center) + sizes.length)
+    return jnp.all(~pieces.is_constraint | (error <= allowed))
