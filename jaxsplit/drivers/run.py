@@ -1,6 +1,7 @@
 """A plan under way: its stages step in the reduced problem, and are judged in the user's."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -26,6 +27,7 @@ from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
 
 Conditions: TypeAlias = dict[str, Array]  # whether each holds, by the message for when it does not
+_Question: TypeAlias = Callable[[State], Array | None]
 
 
 def default_tol(like: Array | np.dtype) -> float:
@@ -91,10 +93,16 @@ class Run(NamedTuple):
             )
         return self._handed_over(state)
 
-    def _step(self, stage: int, state: State, tol: Numeric | None) -> State:
+    def polished(self, state: State, tol: Numeric) -> State:
+        """By the stage that wants it; a plan has at most one that can."""
+        (stage,) = (i for i, wants in enumerate(self.wants_polish(state)) if wants is not None)
+        return self._step(stage, state, tol, polishes=True)
+
+    def _step(self, stage: int, state: State, tol: Numeric | None, polishes: bool = False) -> State:
         method, own = self.plan.stages[stage].method, list(state.memory.own)
         given = self.seen_by(stage, state).replace(tol=tol, rounding=self.plan.rounding)
-        new = method.step(self.reduced, given).replace(setup=None, tol=None, rounding=None)
+        new = (method.polish if polishes else method.step)(self.reduced, given)
+        new = new.replace(setup=None, tol=None, rounding=None)
         own[stage] = new.memory
         memory = state.memory._replace(own=tuple(own))
         new = new.replace(memory=memory, count=state.count + 1)
@@ -117,10 +125,14 @@ class Run(NamedTuple):
         return self._handed_over(state.replace(inner_failed=state.inner_failed | is_stuck))
 
     def wants_check(self, state: State) -> list[Array | None]:
+        return self._asked(state, [stage.method.wants_check for stage in self.plan.stages])
+
+    def wants_polish(self, state: State) -> list[Array | None]:
+        return self._asked(state, [stage.method.wants_polish for stage in self.plan.stages])
+
+    def _asked(self, state: State, questions: list[_Question]) -> list[Array | None]:
         """As each stage says, once it has taken over."""
-        found = [
-            s.method.wants_check(self.seen_by(i, state)) for i, s in enumerate(self.plan.stages)
-        ]
+        found = [ask(self.seen_by(index, state)) for index, ask in enumerate(questions)]
         current = 0 if state.memory.stage is None else state.memory.stage
         return [None if own is None else own & (current == i) for i, own in enumerate(found)]
 

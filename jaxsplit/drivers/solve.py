@@ -53,7 +53,8 @@ def solve(
             in arrays of length `max_steps` that are NaN or zero beyond the last.
         progress: show a live bar.
         float64: whether to solve float32 data in float64, with or without x64. By default the
-            default method does where that costs little. The answer keeps the data's dtype.
+            default method does where that costs little, and `InteriorPoint` does. The answer
+            keeps the data's dtype.
 
     Returns:
         A `Solution`. Outside a trace, one that has not converged comes with a `ConvergenceWarning`.

@@ -77,7 +77,8 @@ class Plan(Node):
             problem = with_layout(problem)
         float64 = widening.allowed(problem, method, start, float64)
         if method is not None:
-            return cls(problem, (Stage(method),), sources, widens=bool(float64))
+            widens = isinstance(method, InteriorPoint) if float64 is None else float64
+            return cls(problem, (Stage(method),), sources, widens=widens)
         stages, reductions, is_small, widens = _default(problem, start, unrolled, float64)
         centres = not unrolled and Centring.suits(problem)
         return cls(problem, stages, sources, reductions, (Centring,) * centres, is_small, widens)

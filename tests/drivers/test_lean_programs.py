@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import planted
 import pytest
 from numpy.testing import assert_allclose
 from reference import gaussian
@@ -12,7 +11,6 @@ import jaxsplit as js
 from benchmarks import first_calls
 from jaxsplit.core.speculation import assume, rarely, speculate
 from jaxsplit.drivers import cache, programs
-from jaxsplit.drivers.request import checked
 
 # Operations in each lowered program: up to 6% above today's. Each adds about 1 ms to a first call.
 MOST_OPERATIONS = {
@@ -76,25 +74,3 @@ def test_a_gradient_outside_jit_runs_the_lean_program(monkeypatch):
     x = np.asarray(js.solve(js.LeastSquares(A, b) + js.L1(0.1)).x)
     support, x = A[:, x != 0], x[x != 0]
     assert_allclose(slope, -2 * x @ np.linalg.solve(support.T @ support, np.sign(x)), rtol=1e-6)
-
-
-@pytest.mark.parametrize("make", [planted.program, planted.quantile_fit])
-def test_data_that_is_assumed_ordinary_has_no_extreme_entry(make):
-    @jax.jit
-    def both(problem):
-        def extremes():
-            return js.InteriorPoint().init(problem).setup.extremes
-
-        return *speculate(extremes), extremes()
-
-    verdicts = set()
-    for seed in range(100):
-        case = make(planted.Draw(np.random.default_rng(seed), 12, 9, "f8", extreme=seed % 2))
-        plan = checked(case.problem, js.InteriorPoint(), None, None).plan
-        assumed, holds, found = both(plan.problem)
-        verdicts.add(bool(holds))
-        if holds:
-            assert_allclose(assumed[:2], found[:2], rtol=1e-12)
-            masks = found.is_remote, found.is_steep, found.capped_columns, found.capped_pieces
-            assert not (found.goes_far or any(map(np.any, masks)))
-    assert verdicts == {True, False}

@@ -1,11 +1,14 @@
-"""The interior-point method of multipliers. From the top down:
+"""The interior-point method. From the top down:
 
-method        take a step, keep the best answer, look for a certificate
-steering      which kind of step comes next
-steps         the start, an interior step and the polish: one factorization and a few solves
-embedding     what keeps mu from falling faster than the residuals, on cones
-barrier       the slacks of the multipliers' bounds and cones, and Mehrotra's corrector
-pieces        the problem in equilibrated units, and the answer that an iterate stands for
-extremes      the entries that would swamp the others
+method        set up, step, polish and report
+start         the first iterate
+progress      when to ask for a check or a polish, and when to give up
 certificates  proofs that there is no solution
+step          residuals, scaling, factorize, predict, correct, step
+polish        Newton's method on the active set
+system        the regularized equations that both solve
+embedding     what the homogeneous embedding adds to a direction
+barrier       the slacks of the multipliers' bounds and cones
+sizes         how large an ordinary variable and multiplier are
+pieces        the problem in equilibrated units, and the answer that an iterate stands for
 """

@@ -1,6 +1,5 @@
-"""The interior-point method of multipliers."""
+"""The interior-point method."""
 
-import functools
 import zlib
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -8,77 +7,79 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.convergence.residual import product_share
-from jaxsplit.core.control import blank, select
-from jaxsplit.core.numerics import (
-    all_finite,
-    divide,
-    epsilon,
-    max_abs,
-    real_scalar,
-)
+from jaxsplit.core.control import select
+from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
 from jaxsplit.core.pytree import nodes
-from jaxsplit.core.speculation import assume, rarely
-from jaxsplit.methods.interior_point import certificates, steps
-from jaxsplit.methods.interior_point.barrier import Barrier
-from jaxsplit.methods.interior_point.pieces import Answer, Pieces
-from jaxsplit.methods.interior_point.steering import Outcome, Steering
-from jaxsplit.methods.interior_point.steps import Iterate
+from jaxsplit.core.speculation import rarely
+from jaxsplit.methods.interior_point import certificates, sizes
+from jaxsplit.methods.interior_point.pieces import Guess, Pieces
+from jaxsplit.methods.interior_point.polish import polished
+from jaxsplit.methods.interior_point.progress import Progress
+from jaxsplit.methods.interior_point.sizes import Sizes
+from jaxsplit.methods.interior_point.start import first_iterate
+from jaxsplit.methods.interior_point.step import Controls, Iterate, Residuals, take
 from jaxsplit.methods.shared.method import Method, Proofs
 from jaxsplit.operators.eigenvalues import scrambled
-from jaxsplit.optimality.cones.base import Contact
 from jaxsplit.optimality.newton import cheapest_factorization
 from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.problems.base import Problem
-from jaxsplit.problems.state import Start, State
+from jaxsplit.problems.state import Point, Start, State
 
-_PATIENCE = 12  # full steps without progress, after which rounding is taken to have won
-_NEAR = 3, 100  # times tol: a falling and a stalled error that are worth the cost of a test
-_UNSOUND = 1, 3  # steps that one with NaN counts for; with cones, caution seldom mends it
-_WIDENING = 1e4  # of what counts as ordinary, for a further run: less would take more runs
-_MAX_RELAXATIONS = 2  # each mends one contradiction, and costs a run
+_CAUTION = 64  # the factor by which a failed factorization raises the next one's diagonal
+_RUNAWAY = 1e5  # times the start's sizes: at less, more solvable programs would look for a proof
 
 
-class _Amendments(NamedTuple):
-    """How the problem that is being solved differs from the user's."""
+class _Setup(NamedTuple):
+    pieces: Pieces
+    sizes: Sizes  # of the ordinary data
+    largest: Sizes
+    start: Iterate
+    tilt: Array  # of the cost, which would make the start's multipliers feasible
+    guess: Guess | None  # from a warm start
 
-    widening: Array  # of the ordinary costs and lengths, which may have been misjudged
-    relaxation: Array  # of constraints that contradict each other within tol
-    relaxations: Array
+
+class _Verdict(NamedTuple):
+    """A ray proves unboundedness only beside a feasible point, and may hide a contradiction.
+
+    So the steps begin again with the tilted cost, which has no ray. A stall does the same, as
+    Netlib's pang needs.
+    """
+
+    is_tilted: Array
+    has_ray: Array
+    is_feasible: Array
+    is_infeasible: Array
 
 
 class _Memory(NamedTuple):
     iterate: Iterate
-    steering: Steering
-    errors: Array  # of the best answer, and of the best that did not come from a polish
-    wasted: Array  # steps since either fell; a short one counts for less
-    may_be_done: Array  # whether the answer is new and nearly as accurate as asked
-    has_ray: Array  # of descent
-    proofs: Proofs
-    certificate: Array  # the rows' weights that prove infeasibility
-    amendments: _Amendments
+    at_bound: Array
+    controls: Controls
+    progress: Progress
+    verdict: _Verdict
+    is_warm: Array  # whether the guess is still to be tried
     fingerprint: Array
 
 
-_State: TypeAlias = State[_Memory, Pieces]
+_State: TypeAlias = State[_Memory, _Setup]
 
 
-class InteriorPoint(Method[Problem, _Memory, Pieces]):
-    """An interior-point proximal method of multipliers, for programs and cones.
+class InteriorPoint(Method[Problem, _Memory, _Setup]):
+    """A primal-dual interior-point method in a homogeneous embedding, for programs and cones.
 
     It takes a smooth convex f plus cones and piecewise linear-quadratic terms, each piece in the
     dual form sup over lower ≤ u ≤ upper of u(t − c) − mu²/2. With s the slacks of those bounds, z
-    their multipliers, and proximal weights ρ and δ, a step solves
+    their multipliers, and a small regularization ρ and δ, a step solves
 
         (∇²f + ρI + KᵀWK) dx = −∇f − Kᵀu + KᵀWr,     du = W(K dx − r),     W = 1/(m + δ + Σ z/s)
 
-    for Mehrotra's predictor and corrector. On a cone, its scaling stands for z/s. Once the active
-    set has settled it solves on that set. It takes 5 to 40 steps, proves infeasibility and
-    unboundedness, and has no parameters.
+    for Mehrotra's predictor and corrector. On a cone, its scaling stands for z/s. At the end it
+    solves on the active set. It takes 5 to 50 steps, computes in float64 where the device has
+    it, proves infeasibility and unboundedness, and has no parameters.
 
     References:
-        Pougkakiotis and Gondzio (2021), An interior point-proximal method of multipliers for convex
-        quadratic programming.
+        Goulart and Chen (2024), Clarabel: An interior-point solver for conic programs with
+        quadratic objectives.
 
     Examples:
         >>> program = js.Composite(js.Quadratic([[2, 0], [0, 2]]), js.Box(1, 2), K=[[1, 1]])
@@ -90,33 +91,18 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
 
     def init(self, problem: Problem, start: Start = None) -> _State:
         state = problem.starting_point(start)
-        form = _form(problem, state)
-        z, arguments, multipliers = form.lifted((state.x, state.y, state.dual))
+        form, point = _form(problem, state), (state.x, state.y, state.dual)
+        z = form.lifted(point)[0]
         pieces = Pieces.of(form, z)
-        u, at_bound = jnp.zeros_like(pieces.center), jnp.zeros_like(pieces.is_bounded)
-        if start is not None:
-            u, at_bound = pieces.guess(arguments, multipliers)
-        iterate = Iterate.at(pieces, z / pieces.newton.columns, u, Barrier.unit(pieces))
-        amendments = _Amendments(real_scalar(1, z), jnp.zeros_like(pieces.center), jnp.int32(0))
-        amended = pieces.amended(*amendments[:2])
-
-        def contacts(balance: Array) -> list[Contact]:
-            find = functools.partial(amended.contacts, iterate.image, u, balance)
-            return blank(find, z) if start is None else find()
-
-        memory = _Memory(
-            iterate,
-            Steering.first(amended, iterate, at_bound, contacts, is_warm=jnp.any(state.dual != 0)),
-            errors=jnp.full((2, 2), jnp.inf, z.dtype),
-            wasted=real_scalar(0, z),
-            may_be_done=jnp.asarray(False),
-            has_ray=jnp.asarray(False),
-            proofs=Proofs(jnp.asarray(False), jnp.asarray(False)),
-            certificate=jnp.zeros_like(multipliers),
-            amendments=amendments,
-            fingerprint=_fingerprint(problem),
-        )
-        return state.carrying(memory, pieces)
+        # Only an f that is not quadratic may have a domain to start in.
+        x = jnp.zeros_like(z) if form.is_quadratic else z / pieces.newton.columns
+        pieces = sizes.without_infinite_bounds(pieces, x)
+        ordinary = sizes.of_data(pieces, x)
+        first, largest = first_iterate(pieces, x, ordinary)
+        tilt = Residuals.of(pieces, first).descent
+        guess = None if start is None else pieces.guess(point)
+        setup = _Setup(pieces, ordinary, largest, first, tilt, guess)
+        return state.carrying(_begun(setup, _fingerprint(problem), jnp.any(state.dual != 0)), setup)
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
         """Near the boundary of another problem the method could not move, so it starts again.
@@ -124,158 +110,130 @@ class InteriorPoint(Method[Problem, _Memory, Pieces]):
         So it does after a proof or a part of one, which must rest on this problem's data alone.
         """
         old = earlier.memory
-        has_proof = old.has_ray | old.proofs.infeasible | old.proofs.unbounded
-        same = jnp.all(old.fingerprint == fresh.memory.fingerprint) & ~has_proof
+        has_proof = old.verdict.is_tilted | old.verdict.is_infeasible
+        same = (old.fingerprint == fresh.memory.fingerprint) & ~has_proof
         return fresh.replace(memory=select(same, earlier.memory, fresh.memory), count=earlier.count)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        old = state.memory
-        pieces, controls = state.setup.amended(*old.amendments[:2]), old.steering.controls
-        if not assume(~controls.is_elastic):
-            pieces = pieces.elastic_if(controls.is_elastic)
-        step = steps.take(pieces, old.iterate, controls, state.rounding)
-        new, polishing = step.iterate, controls.phase == steps.POLISH
-        contacts = pieces.contacts(new.image, new.u, controls.balance)
-        answer = _answer(pieces, step, contacts, polishing)
-        sound = all_finite((new.x, new.u, new.mu, answer.errors))
+        old, setup = state.memory, state.setup
+        tol = real_scalar(0 if state.tol is None else state.tol, state.x)
+        new = _stepped(setup, old, tol, state.rounding)
+        has_answer = new.progress.has_answer & ~new.verdict.is_tilted
+        x, y, dual = select(has_answer, _answer(setup.pieces, new), (state.x, state.y, state.dual))
 
-        # A polish that did not help leaves no trace. Interior steps may lose a little on the way.
-        units = jnp.stack([controls.balance, jnp.ones_like(controls.balance)])
-        error, best = jnp.max(answer.errors * units), jnp.max(old.errors * units, 1)
-        accepted = sound & (error <= jnp.where(polishing, 1, 10) * best[0])
-        counts = sound & jnp.stack([sound, ~polishing])
-        progressed = jnp.any(counts & (error < 0.9 * best))
-        effort = jnp.where(
-            sound,
-            jnp.maximum(lax.stop_gradient(step.length) ** 2, 0.1),
-            _UNSOUND[bool(pieces.cones)],
-        )
-        # The largest error may stand still while the products, which add up to the gap, fall.
-        is_closing = (new.mu < old.iterate.mu / 2) & (new.mu > _rounding_of_mu(new))
-        effort = jnp.where(sound & is_closing & ~polishing, 0.1, effort)
-        stuck = _side_of(answer.errors * units) * (accepted & ~progressed & (step.length > 0.9))
-        may_diverge = ~polishing & (~progressed | (step.length < 0.5) | (old.iterate.mu == 0))
-        may_diverge &= certificates.may_be_running_away(pieces, step, controls.balance)
-        wasted = jnp.where(progressed, 0, old.wasted + effort)
-        tol = real_scalar(0 if state.tol is None else state.tol, new.x)
-        is_near = arrives = jnp.asarray(False)
-        if pieces.cones:
-            wanted = tol * jnp.maximum(pieces.force(new.gradient), controls.balance * step.extent)
-            is_near = accepted & (error <= wanted * jnp.where(progressed, *_NEAR))
-            # A pair inside the cones has half the digits of a polished one, so a polish is tried.
-            arrives = is_near & ~polishing & (best[1] > wanted * _NEAR[0]) & progressed
-        outcome = Outcome(contacts, error, sound, stuck, wasted > _PATIENCE / 4, arrives)
-        memory = old._replace(
-            iterate=select(sound & ~polishing, new, old.iterate),
-            steering=old.steering.after(pieces, old.iterate, step, outcome),
-            errors=jnp.where((counts & (error < best))[:, None], answer.errors, old.errors),
-            wasted=wasted,
-            may_be_done=is_near & ~arrives,
-        )
-        limits = certificates.Limits.of(tol, state.rounding)
-        examine = functools.partial(_examined, state.setup, step, old.iterate.x, memory, limits)
-        memory = rarely(may_diverge | controls.is_elastic | (wasted > _PATIENCE), examine, memory)
-        accepted &= ~controls.is_elastic | old.has_ray
-        x, y, dual = select(accepted, answer.point, (state.x, state.y, state.dual))
-        certificate = pieces.newton.form.point(new.x, memory.certificate, memory.certificate)[2]
-        dual = jnp.where(memory.proofs.infeasible, certificate, dual)
-        failed = memory.wasted > _PATIENCE
-        return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
+        def examined() -> tuple[_Memory, Array]:
+            found = lax.stop_gradient(_examined(setup, new, tol, state.rounding))
+            weights = _certificate(setup.pieces, found.iterate)
+            return found, jnp.where(found.verdict.is_infeasible, weights, dual)
 
-    def wants_check(self, state: _State) -> Array | None:
-        """On cones the convergence test costs several projections."""
-        memory = state.memory
-        return memory.may_be_done | jnp.logical_or(*memory.proofs) if state.setup.cones else None
+        new, dual = rarely(_may_prove(setup, new), examined, (new, dual))
+        verdict = new.verdict
+        failed = (new.progress.has_stalled | verdict.is_feasible) & ~_is_proved(verdict)
+        return state.replace(x=x, y=y, dual=dual, memory=new, inner_failed=failed)
+
+    def wants_polish(self, state: _State) -> Array:
+        return state.memory.progress.wants_polish & ~state.memory.verdict.is_tilted
+
+    def polish(self, problem: Problem, state: _State) -> _State:
+        old, setup, no = state.memory, state.setup, jnp.asarray(False)
+        guess = Guess(old.iterate.x, old.iterate.u, old.at_bound)
+        guess = guess if setup.guess is None else select(old.is_warm, setup.guess, guess)
+        point, is_sound = polished(setup.pieces, guess, old.controls.sizes, state.rounding)
+        x, y, dual = select(is_sound, point, (state.x, state.y, state.dual))
+        memory = old._replace(progress=old.progress._replace(wants_polish=no), is_warm=no)
+        return state.replace(x=x, y=y, dual=dual, memory=memory)
+
+    def wants_check(self, state: _State) -> Array:
+        progress, verdict = state.memory.progress, state.memory.verdict
+        return progress.wants_check & ~verdict.is_tilted | _is_proved(verdict)
 
     def proofs(self, state: _State) -> Proofs:
-        return state.memory.proofs
+        verdict = state.memory.verdict
+        return Proofs(verdict.is_infeasible, verdict.has_ray & verdict.is_feasible)
 
     def record(self, state: _State) -> dict[str, Array]:
-        return {"mu": state.memory.iterate.mu}
+        return {"mu": state.memory.iterate.gap / state.setup.pieces.degree}
 
 
-def _answer(pieces: Pieces, step: steps.Step, contacts: list[Contact], polishing: Array) -> Answer:
-    """Interior steps leave a cone's pair inside, where the test takes that, and count mu."""
-    new, points = step.iterate, []
-    is_remote = jnp.broadcast_to(pieces.extremes.is_remote, new.u.shape)
-    each = zip(
-        pieces.cones,
-        contacts,
-        new.barrier.pairs,
-        *map(pieces.cones.of, (new.u, is_remote)),
-        strict=True,
+def _begun(setup: _Setup, fingerprint: Array, is_warm: Array) -> _Memory:
+    one, no = jnp.ones_like(setup.start.gap), jnp.asarray(False)
+    return _Memory(
+        setup.start,
+        jnp.zeros_like(setup.pieces.is_bounded),
+        Controls(setup.sizes, caution=one, lag=0 * one),
+        Progress.first(setup.start, wants_polish=is_warm),
+        _Verdict(no, no, no, no),
+        is_warm,
+        fingerprint,
     )
-    for cone, (t, u, _), pair, own, is_far in each:
-        points.append(
-            select(polishing | cone.needs_contact | is_far, (t, u), (cone.rows(pair.z), own))
+
+
+def _stepped(setup: _Setup, old: _Memory, tol: Array, rounding: float | None) -> _Memory:
+    """A step that is not finite is taken again with more caution. A proof is left as it is."""
+    pieces, caution = setup.pieces, old.controls.caution
+    step = take(pieces, old.iterate, old.controls, old.verdict.is_tilted * setup.tilt, rounding)
+    new = step.iterate
+    found = old.controls.sizes.after(pieces, new.x, new.u, setup.sizes, setup.largest)
+    ordinary = found._replace(force=jnp.maximum(found.force, setup.sizes.force))
+    moved = old._replace(
+        iterate=new,
+        at_bound=new.barrier.closing(pieces, old.iterate.barrier, found.balance),
+        controls=Controls(found, jnp.maximum(caution / 2, 1), step.lag),
+        progress=old.progress.after(
+            *lax.stop_gradient((pieces, setup.start, old.iterate, step, ordinary, tol))
+        ),
+    )
+    stayed = old._replace(
+        controls=old.controls._replace(caution=_CAUTION * caution), progress=old.progress.failed()
+    )
+    is_sound = all_finite((new.x, new.u, new.gap, new.gradient)) & ~_is_proved(old.verdict)
+    return select(is_sound, moved, stayed)._replace(is_warm=jnp.asarray(False))
+
+
+def _may_prove(setup: _Setup, memory: _Memory) -> Array:
+    at, (length, force) = memory.iterate, setup.largest
+    has_run_away = max_abs(jnp.append(at.x / length, at.u / force)) > _RUNAWAY
+    return has_run_away | memory.progress.has_stalled | memory.verdict.is_tilted
+
+
+def _examined(setup: _Setup, memory: _Memory, tol: Array, rounding: float | None) -> _Memory:
+    """With what the iterate proves, or ready to begin again."""
+    (pieces, found, *_), at, old = lax.stop_gradient((setup, memory.iterate, memory.verdict))
+    is_infeasible = certificates.is_infeasible(pieces, at, found, tol, rounding)
+    is_feasible = certificates.is_feasible(pieces, at, found, rounding)
+    has_ray = certificates.is_ray(pieces, at, found, rounding)
+    has_stalled = memory.progress.has_stalled & ~is_feasible
+    tilts = (has_ray | has_stalled) & ~(old.is_tilted | is_infeasible)
+    verdict = _Verdict(
+        old.is_tilted | tilts,
+        old.has_ray | tilts & has_ray,
+        old.is_tilted & is_feasible,
+        is_infeasible,
+    )
+    again = _begun(setup, memory.fingerprint, jnp.asarray(False))
+    return select(tilts, again, memory)._replace(verdict=verdict)
+
+
+def _is_proved(verdict: _Verdict) -> Array:
+    return verdict.is_infeasible | verdict.has_ray & verdict.is_feasible
+
+
+def _answer(pieces: Pieces, memory: _Memory) -> Point:
+    """A cone's pair stays inside, where the convergence test takes that."""
+    (x, u, barrier, _, image, _), cones = memory.iterate, pieces.cones
+    balance, found = memory.controls.sizes.balance, []
+    each = zip(cones, barrier.pairs, cones.of(image - pieces.center), cones.of(u), strict=True)
+    for cone, pair, t, own in each:
+        found.append(
+            cone.contact(t, own, balance) if cone.needs_contact else (cone.rows(pair.z), own)
         )
-    answer = pieces.answer(
-        new.x, new.u, step.at_bound, points, new.image, new.gradient, step.extent
-    )
-    if all(cone.needs_contact for cone in pieces.cones):
-        return answer
-    inside = divide(~polishing * new.mu, product_share(new.mu) * step.extent)
-    return answer._replace(errors=answer.errors.at[1].max(lax.stop_gradient(inside)))
+    u = cones.put(u, [pair[1] for pair in found])
+    return pieces.answer(Guess(x, u, memory.at_bound), image, [pair[0] for pair in found])
 
 
-def _side_of(errors: Array) -> Array:
-    """+1 if the rows' error is far the larger, −1 if the gradient's is, else 0."""
-    on_rows, on_gradient = errors
-    return (on_rows > 100 * on_gradient).astype(errors.dtype) - (on_gradient > 100 * on_rows)
-
-
-def _rounding_of_mu(iterate: Iterate) -> Array:
-    return epsilon(iterate.x) * max_abs(iterate.x) * max_abs(iterate.u)
-
-
-def _examined(
-    given: Pieces, step: steps.Step, x: Array, memory: _Memory, limits: certificates.Limits
-) -> _Memory:
-    """With what a step from x proves, or ready for a further run on an amended problem.
-
-    After a ray of descent, or a stall far from the constraints, the question is whether any point
-    is feasible. A run with elastic constraints answers it, from 0 since x may have run away.
-    """
-    given, step, x = lax.stop_gradient((given, step, x))
-    (widening, relaxation, count), new = memory.amendments, step.iterate
-    pieces, is_elastic = given.amended(widening, relaxation), memory.steering.controls.is_elastic
-    last = lax.stop_gradient(memory.iterate)
-    is_feasible = certificates.is_feasible(given, last.x, last.image, limits)
-    weights, contradicts = certificates.farkas(
-        given, jnp.where(is_elastic, new.u, step.du), x, limits
-    )
-    proofs = Proofs(contradicts, memory.has_ray & is_feasible)
-    finds_ray = ~is_elastic & certificates.is_ray(given, step.dx, limits)
-
-    has_stalled = (memory.wasted > _PATIENCE) & ~is_elastic
-    further = certificates.relaxation(pieces, last.image, limits.tol)
-    relaxes = has_stalled & jnp.any(further != 0) & (count < _MAX_RELAXATIONS)
-    differs = pieces.capped(new.gradient) - new.gradient, pieces.fixed - given.fixed
-    is_capped = max_abs((*differs, pieces.center - (given.center + relaxation))) > 0
-    is_discounted = (step.extent < max_abs(new.x)) & (pieces.extremes.length > 0)
-    widens = has_stalled & (is_capped | is_discounted) & ~relaxes
-    amendments = _Amendments(
-        jnp.where(widens, _WIDENING * widening, widening),
-        jnp.where(relaxes, relaxation + further, relaxation),
-        count + relaxes,
-    )
-
-    asks = finds_ray | has_stalled & ~(is_feasible | relaxes | widens)
-    pieces = given.amended(*amendments[:2]).elastic_if(asks)
-    origin, contacts = select(all_finite(new.x), new, last), memory.steering.controls.contacts
-    origin = select(asks, jax.tree.map(jnp.zeros_like, origin), origin)
-    origin = origin._replace(barrier=Barrier.unit(pieces))
-    again = memory._replace(
-        iterate=origin,
-        steering=Steering.first(pieces, origin, step.at_bound, lambda _: contacts, is_elastic=asks),
-        errors=jnp.full_like(memory.errors, jnp.inf),
-        wasted=jnp.zeros_like(memory.wasted),
-        has_ray=finds_ray,
-        amendments=amendments,
-    )
-    memory = memory._replace(wasted=jnp.where(is_elastic & is_feasible, jnp.inf, memory.wasted))
-    memory = select(asks | relaxes | widens, again, memory)
-    return memory._replace(proofs=proofs, certificate=weights / given.newton.rows)
+def _certificate(pieces: Pieces, at: Iterate) -> Array:
+    weights = short_sum(certificates.weights(pieces, at.u)) / pieces.newton.rows
+    return pieces.newton.form.point(at.x, weights, weights)[2]
 
 
 def _form(problem: Problem, state: State) -> Piecewise:
@@ -295,15 +253,14 @@ def _form(problem: Problem, state: State) -> Piecewise:
 
 
 def _fingerprint(problem: Problem) -> Array:
-    """A hash of the problem's classes, and of each array's bits and their places."""
+    """A hash of the problem's classes, and of its arrays' bits and their places."""
 
-    def hashed(leaf: Array) -> Array:
+    def bits_of(leaf: Array) -> Array:
         parts = jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else jnp.asarray(leaf)
         parts = parts if parts.dtype.itemsize >= 4 else parts.astype(jnp.int32)
-        bits = lax.bitcast_convert_type(parts, jnp.uint32).ravel()
-        places = scrambled(jnp.arange(1, bits.size + 1, dtype=jnp.uint32))
-        return jnp.sum(scrambled(bits ^ places), dtype=jnp.uint32)
+        return lax.bitcast_convert_type(parts, jnp.uint32).ravel()
 
     classes = zlib.crc32(" ".join(type(node).__name__ for node in nodes(problem)).encode())
-    arrays = jax.tree.leaves(lax.stop_gradient(problem))
-    return jnp.stack([jnp.uint32(classes), *map(hashed, arrays)])
+    bits = jnp.concatenate([*map(bits_of, jax.tree.leaves(lax.stop_gradient(problem)))])
+    places = scrambled(jnp.arange(1, bits.size + 1, dtype=jnp.uint32))
+    return jnp.sum(scrambled(bits ^ places), dtype=jnp.uint32) + jnp.uint32(classes)
