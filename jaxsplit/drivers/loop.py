@@ -14,6 +14,7 @@ from jaxsplit.core import backend, control
 from jaxsplit.core.control import in_any_lane, in_groups, is_mapped, repeat, run_if, select
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.numerics import scale
 from jaxsplit.core.precision import packed
 from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.core.speculation import assume, is_speculating, speculate
@@ -33,7 +34,7 @@ from jaxsplit.optimality.derivative import differentiable
 from jaxsplit.planning.plan import Plan
 from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem
-from jaxsplit.problems.state import State
+from jaxsplit.problems.state import Point, State
 
 Stop: TypeAlias = Callable[[Problem, State, State], Array | bool]
 
@@ -71,6 +72,20 @@ class _Progress(NamedTuple):
         return select(is_new | is_stuck, type(self)(residual.total, steps), self), is_stuck
 
 
+class _Best(NamedTuple):
+    """The best point that was checked, for a method whose last steps rounding may spoil."""
+
+    point: Point
+    residual: Residual
+
+    def after(self, state: State, residual: Residual) -> tuple[Self, State, Residual]:
+        """And the state and residual to report: the best ones, if the method has given up."""
+        new = type(self)((state.x, state.y, state.dual), residual)
+        best = select(residual.total < self.residual.total, new, self)
+        (x, y, dual), residual = select(state.inner_failed, best, new)
+        return best, state.replace(x=x, y=y, dual=dual), residual
+
+
 class _Carry(NamedTuple):
     state: State
     steps: Array
@@ -80,6 +95,7 @@ class _Carry(NamedTuple):
     history: dict[str, Array] | None
     is_checked: Array
     holds: Array  # all that a lean program has assumed
+    best: _Best | None
 
 
 class _End(NamedTuple):
@@ -182,7 +198,9 @@ def _concluded(frame: _Frame, end: _End, on_path: bool) -> tuple[Solution, Condi
     trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
     for reduction in chain.reductions:
         problem = reduction.for_derivative(problem, state.y)
-    exact = differentiable(_with_step(problem, prox_step), state, trust)
+    exact = differentiable(
+        _with_step(problem, prox_step, frame.plan.method.given_step), state, trust
+    )
     history = without_derivative(problem, history)
     objective, exact = problem.objective_at(exact), chain.backward(exact)
     x, y, dual = problem.answer(exact)
@@ -201,13 +219,16 @@ def _iterate(
 ) -> _End:
     (run, state), holds = speculate(lambda: Run.begin(plan, point, start, tol), is_lean)
     check_every = plan.method.check_every
+    # A lean program never reaches a later stage.
+    answers = run.wants_polish(state)[: 1 if is_lean else None]
+    polishes = stop is None and any(own is not None for own in answers)
 
     def unfinished(carry: _Carry) -> Array:
         return (carry.status == Status.STEP_LIMIT) & (carry.steps < max_steps) & carry.holds
 
-    def step(carry: _Carry) -> _Carry:
+    def step(carry: _Carry, advance: Callable[..., State] = run.advance) -> _Carry:
         aim = jnp.where(unfinished(carry), tol, jnp.inf) if stop is None else None
-        state, holds = speculate(lambda: run.advance(carry.state, aim), is_lean)
+        state, holds = speculate(lambda: advance(carry.state, aim), is_lean)
         if (history := carry.history) is not None:
             history = jax.tree.map(
                 lambda a, v: a.at[carry.steps].set(v), history, run.record(state)
@@ -219,9 +240,12 @@ def _iterate(
         old, new = carry.state, step(carry)
         return new._replace(state=new.state.replace(x=old.x, y=old.y, dual=old.dual))
 
+    def wants_polish(state: State) -> Array | bool:
+        return next((own for own in run.wants_polish(state) if own is not None), False)
+
     def steps_until(until: Array, old: _Carry) -> _Carry:
         def goes_on(carry: _Carry) -> Array:
-            going = (carry.steps < until) & ~carry.state.inner_failed
+            going = (carry.steps < until) & ~(carry.state.inner_failed | wants_polish(carry.state))
             for is_wanted in run.wants_check(carry.state):
                 if is_wanted is not None:
                     going &= carry.holds & ~(is_wanted & (carry.steps > old.steps))
@@ -247,6 +271,9 @@ def _iterate(
     def steps_then_check(old: _Carry) -> _Carry:
         """The first turn takes no step, so that the test is compiled only once."""
         new = until_next_check(old)
+        if polishes:
+            is_due = old.is_checked & unfinished(new) & wants_polish(new.state)
+            new = run_if(is_due, functools.partial(step, new, run.polished), new)
         check = functools.partial(run.residual, new.state)
         if stop is None:
             residual, holds = speculate(check, is_lean)
@@ -254,6 +281,9 @@ def _iterate(
                 residual, tol, new.steps, _IDLE_CHECKS * check_every
             )
             state, stays = speculate(lambda: run.given_up_if(is_stuck, new.state), is_lean)
+            if new.best is not None:
+                best, state, residual = new.best.after(state, residual)
+                new = new._replace(best=best)
             new = new._replace(state=state, progress=mark, holds=new.holds & holds & stays)
             done = residual.total <= tol
         else:  # the residual is needed only to find bad data, and to report it
@@ -272,9 +302,11 @@ def _iterate(
     skips_check = start is None and stop is None and _is_large(state)
     zero = jnp.int32(0)
     mark = _Progress(jnp.inf * residual.total, zero)
-    carry = _Carry(state, zero, residual, mark, zero, history, jnp.asarray(skips_check), holds)
+    best = _Best((state.x, state.y, state.dual), scale(jnp.inf, residual)) if polishes else None
+    is_checked = jnp.asarray(skips_check)
+    carry = _Carry(state, zero, residual, mark, zero, history, is_checked, holds, best)
     end = repeat(steps_then_check, carry, while_=unfinished, at_least_once=True)
-    state, steps, residual, _, status, history, _, holds = end
+    state, steps, residual, _, status, history, _, holds, _ = end
     status = explained(status, residual, tol) if stop is None else status
     if recording.show_progress:
         progress.show(steps, residual.total, recording.in_order, last=True)
@@ -303,8 +335,11 @@ def _blank(run: Run, state: State, recording: Recording) -> dict[str, Array]:
     return jax.tree.map(blank, jax.eval_shape(run.record, state))
 
 
-def _with_step(problem: Problem, prox_step: Array) -> Problem:
+def _with_step(problem: Problem, prox_step: Array, given: Array | None) -> Problem:
     """The problem with each denoiser told its step, on which a fixed point depends."""
-    return map_nodes(
-        lambda node: node.replace(step=prox_step) if isinstance(node, Denoiser) else node, problem
-    )
+
+    def told(node: Denoiser) -> Denoiser:
+        moving = 1 if given is None else given / lax.stop_gradient(given)
+        return node.replace(step=moving * prox_step)
+
+    return map_nodes(lambda node: told(node) if isinstance(node, Denoiser) else node, problem)

@@ -52,6 +52,10 @@ class ProxGradient(Method[Composite, Momentum, Array]):
             x=x, y=x, dual=(v - x) / t, memory=extrapolate(f, x, state.x, momentum)
         )
 
+    @property
+    def given_step(self) -> Array | None:
+        return self.step_size
+
     def prox_step(self, state: _State) -> Array:
         return (
             1 / (state.memory.caution * state.setup) if self.step_size is None else self.step_size

@@ -109,3 +109,22 @@ def test_a_failed_linear_solve_gives_nan():
     jacobian = jax.jacrev(lambda w: jnp.cumsum(x(w)))(0.5)
     assert np.isnan(jacobian[0])
     assert_allclose(jacobian[1], -1)
+
+
+@pytest.mark.parametrize(
+    "method", [js.ADMM, lambda rho: js.ProxGradient(1 / rho)], ids=["ADMM", "ProxGradient"]
+)
+def test_the_fixed_point_of_a_denoiser_moves_with_the_step(method):
+    rng = np.random.default_rng(0)
+    A, b, keeps = (
+        rng.standard_normal((8, 4)),
+        rng.standard_normal(8),
+        np.array([0.9, 0.7, 0.5, 0.3]),
+    )
+    model = js.LeastSquares(A, b) + js.Denoiser(lambda v, step: keeps * v)
+
+    def exact(rho):
+        return jnp.linalg.solve(A.T @ A + rho * np.diag(1 / keeps - 1), b @ A)
+
+    slope = jax.jacrev(lambda rho: js.solve(model, method(rho), tol=1e-10).x)(30.0)
+    assert_allclose(slope, jax.jacrev(exact)(30.0), rtol=1e-5)

@@ -82,6 +82,11 @@ class Method(Node, Generic[P, M, S]):
         """Whether each condition on the parameters holds, by the message for when it does not."""
         return {}
 
+    @property
+    def given_step(self) -> Array | None:
+        """What the user has made `prox_step` proportional to."""
+        return None
+
     def prox_step(self, state: State[M, S]) -> Numeric | None:
         """The step at which it calls the prox of g, if it knows."""
         return None
@@ -89,6 +94,14 @@ class Method(Node, Generic[P, M, S]):
     def wants_check(self, state: State[M, S]) -> Array | None:
         """Whether the last step may have ended the solve. None leaves that to `check_every`."""
         return None
+
+    def wants_polish(self, state: State[M, S]) -> Array | None:
+        """Whether `polish` is to come before the next check. None if the method has none."""
+        return None
+
+    def polish(self, problem: P, state: State[M, S]) -> State[M, S]:
+        """A costly last step. It is kept out of the loop of steps, so that lanes share it."""
+        return state
 
     def proofs(self, state: State[M, S]) -> Proofs | None:
         return None

@@ -51,6 +51,10 @@ class Splitting(Method[P, M, S]):
         # Read from the method, not the set-up, so that `unroll` can change it at every step.
         return state.setup.rho if self.rho is None else self.rho
 
+    @property
+    def given_step(self) -> Array | None:
+        return None if self.rho is None else 1 / self.rho
+
     def prox_step(self, state: State[M, S]) -> Array:
         return 1 / self.penalty(state)
 
