@@ -227,6 +227,15 @@ def test_a_batch_axis_and_lanes_that_fail(monkeypatch):
     assert_allclose(slopes, [0.6, np.nan, np.nan], atol=1e-6)
 
 
+def test_a_lane_of_nan_that_is_masked_out_spoils_no_shared_gradient():
+    x, q, G, h = cp.Variable(2), cp.Parameter(2), cp.Parameter((1, 2)), cp.Parameter(1)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + q @ x), [G @ x <= h])
+    layer = Layer(problem, [q, G, h], [x])
+    both = jax.jit(jax.grad(lambda *values: layer(*values)[0][0, 0], (0, 1)))
+    by_q, by_G = both(np.array([-2.0, -1]), np.ones((1, 2)), np.array([[1], [np.nan]]))
+    assert_allclose([by_q, by_G[0]], [[-0.5, 0.5], [-1, 0.5]], atol=1e-6)
+
+
 def test_variables_and_parameters_that_cvxpy_stores_in_part():
     S, D = cp.Variable((3, 3), symmetric=True), cp.Variable((2, 2), diag=True)
     z, t = cp.Variable(2, complex=True), cp.Variable(nonneg=True)

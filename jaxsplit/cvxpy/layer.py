@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsplit.core import backend
-from jaxsplit.core.control import Lanes
+from jaxsplit.core.control import Lanes, is_mapped
+from jaxsplit.core.implicit import Trust, undefined_unless
 from jaxsplit.core.inputs import POSITIVE, Input, as_floats, is_traced
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
@@ -92,13 +92,7 @@ class Layer:
             Affine(np.zeros(each.shape[0]), scipy.sparse.coo_array(each)) for each in outputs
         )
         self._shapes = [each.shape for each in wanted]
-        self._solve = functools.partial(
-            solve,
-            method=InteriorPoint(),
-            tol=tol,
-            max_steps=max_steps,
-            float64=backend.has_float64(),
-        )
+        self._solve = functools.partial(solve, method=InteriorPoint(), tol=tol, max_steps=max_steps)
         self._compiled = jax.jit(own_modes(self._batch))
 
     def __call__(self, *values: Input) -> tuple[Array, ...]:
@@ -178,16 +172,15 @@ class Layer:
         each = zip(self._requirements, jax.lax.stop_gradient(values), strict=True)
         met = [rule.holds(value) for rules, value in each for rule in rules]
         valid = jnp.all(jnp.array([jnp.all(entries) for entries in met]))
+        # NaN fails the solve at once. Chosen by `where`, it sends nothing back to other lanes.
         stored = [
-            ((v + v.mT) / 2 if p.ndim > 1 and p.is_symmetric() else v).astype(dtype)
+            jnp.where(valid, (v + v.mT) / 2 if p.ndim > 1 and p.is_symmetric() else v, jnp.nan)
             for p, v in zip(self._parameters, values, strict=True)
         ]
+        stored = [v.astype(dtype) for v in stored]
         stored += [jnp.log(stored[index]) for index in self._logged]
         flat = join_flat([*stored, jnp.zeros(1, dtype)])
-        # NaN fails the solve at once, and so gives NaN derivatives.
-        solution = self._solve(
-            self._program.at(flat[self._sources] + jnp.where(valid, 0, jnp.nan).astype(dtype))
-        )
+        solution = self._solve(self._program.at(flat[self._sources]))
         status = jnp.where(valid, solution.status, Status.INVALID_PARAMETER.value)
         entries = jnp.add(self._from_x(solution.x), self._from_dual(solution.dual))
         parts = iter(split_flat(entries, self._shapes))
@@ -197,7 +190,8 @@ class Layer:
         )
         outputs = zip(found, self._is_logarithm, strict=True)
         results = tuple(jnp.exp(x) if is_logarithm else x for x, is_logarithm in outputs)
-        return results, solution.replace(status=status)
+        trust = Trust(valid, is_mapped(valid))
+        return undefined_unless(trust, values, results), solution.replace(status=status)
 
 
 def _real_parts(variable: cp.Variable) -> list[cp.Expression]:
