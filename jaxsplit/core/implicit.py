@@ -87,6 +87,24 @@ def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
     return root(lambda *_: equations, params, value)
 
 
+def lazily(attach: Callable[[PyTree, Z], Z], params: PyTree, z: Z) -> Z:
+    """`attach(params, z)`, which only gives z a derivative, traced once one is asked for."""
+    return _lazily(attach, params, lax.stop_gradient(z))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _lazily(attach: Callable[..., PyTree], params: PyTree, z: PyTree) -> PyTree:
+    return z
+
+
+def _lazily_jvp(attach: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
+    params, z = primals
+    return _lazily(attach, params, z), partial_jvp(lambda p: attach(p, z), params, tangents[0])
+
+
+_lazily.defjvp(own_modes(_lazily_jvp), symbolic_zeros=True)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(equations: Callable[..., Equations], params: PyTree, z: PyTree) -> PyTree:
     return z

@@ -1,6 +1,7 @@
 """The derivative of a piecewise problem's solution, by one factorization on its active set."""
 
 import functools
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,14 +15,23 @@ from jaxsplit.optimality.cones.base import Cone
 from jaxsplit.optimality.cones.product import Rotation
 from jaxsplit.optimality.newton import Newton
 from jaxsplit.optimality.piecewise import Piecewise
+from jaxsplit.optimality.vertex import at_vertex
 from jaxsplit.problems.state import Point
+
+_Params: TypeAlias = tuple[tuple[Piecewise, Array], Newton]  # with each row's argument
 
 
 def differentiable(form: Piecewise, solution: Point) -> Point:
     """The solution, with derivatives from Newton's equations on its active set."""
-    z, arguments, multipliers = lax.stop_gradient(form.lifted(solution))
+    return implicit.lazily(_differentiable, form, solution)
+
+
+def _differentiable(form: Piecewise, solution: Point) -> Point:
+    fixed, (z, arguments, multipliers) = lax.stop_gradient((form, form.lifted(solution)))
+    newton = Newton.of(fixed, z)
+    arguments, multipliers = at_vertex(newton, z, arguments, multipliers)
     params = form, arguments
-    z, multipliers = implicit.root(_on_active_set, params, (z, multipliers))
+    z, multipliers = implicit.root(_on_active_set, (params, newton), (z, multipliers))
 
     def point(inputs: PyTree) -> Point:
         (form, arguments), z, multipliers = inputs
@@ -57,12 +67,9 @@ def _freedom(h: Separable | Cone, t: Array) -> tuple[Array, Array]:
     return h.is_free(t), h.curvature(t)
 
 
-def _on_active_set(
-    params: tuple[Piecewise, Array], solution: tuple[Array, Array]
-) -> implicit.Equations:
+def _on_active_set(params: _Params, solution: tuple[Array, Array]) -> implicit.Equations:
     """A cone's equation is t = prox(t + u/stiffness), in equilibrated units."""
-    form, arguments = params
-    newton = Newton.of(form, solution[0])
+    (form, arguments), newton = params
     columns, rows, x = newton.columns, newton.rows, solution[0] / newton.columns
     cones, u = form.cones.in_units(rows), solution[1] * rows
     free, curvature = form.each(_freedom, arguments)
@@ -81,11 +88,12 @@ def _on_active_set(
     rotated = newton.rotated(rotation.frames)
     solve = rotated.factorized(x, weights, stiffness * slack**1.2, 16 * epsilon(x))
 
-    def residual(params: tuple[Piecewise, Array], point: tuple[Array, Array]) -> PyTree:
-        _, slopes, equations = _rows_at(*params, *point)
-        stationarity = params[0].gradient(point[0]) + params[0].K.adjoint(slopes)
+    def residual(params: _Params, point: tuple[Array, Array]) -> PyTree:
+        form, arguments = params[0]
+        _, slopes, equations = _rows_at(form, arguments, *point)
+        stationarity = form.gradient(point[0]) + form.K.adjoint(slopes)
         equations *= jnp.where(free, rows / stiffness, 1 / rows)
-        step, moving = 1 / stiffness, params[0].cones.in_units(rows)
+        step, moving = 1 / stiffness, form.cones.in_units(rows)
         gaps = moving.each(
             lambda c, t, u: t - c.h.prox(t + step * u, step), equations, slopes * rows
         )

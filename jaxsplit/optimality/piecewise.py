@@ -147,7 +147,7 @@ class Piecewise(Node):
         return jax.tree.map(lambda *slots: jnp.stack(slots), *self.each(padded, self.offsets(like)))
 
     def lifted(self, point: Point) -> tuple[Array, Array, Array]:
-        """z, and each row's argument and multiplier; 0 for a piece's that the point lacks."""
+        """z, and each row's argument and multiplier."""
         x, y, dual = point
         z = join_flat([x] if y is None or self.factor is not None else [x, y])
         own = {"x": (x, 0 * x), "dual": (0 * dual, dual)}
@@ -158,10 +158,9 @@ class Piecewise(Node):
         return z, arguments, self._with_blocks_multipliers(z, multipliers)
 
     def _with_blocks_multipliers(self, z: Array, multipliers: Array) -> Array:
-        """A cone on a block itself takes up all the slope that the other terms leave."""
+        """A term on a block itself takes up all the slope that the other terms leave."""
         names = ("x", "y") if self.factor is None else ("x",)
-        each = zip(self.owners, self.terms, strict=True)
-        is_lacking = [owner in names and isinstance(h, Cone) for owner, (h, _, _) in each]
+        is_lacking = [owner in names for owner in self.owners]
         if not any(is_lacking):
             return multipliers
         left = -self.gradient(z) - self.K.adjoint(multipliers)
