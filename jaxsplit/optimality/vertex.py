@@ -35,7 +35,7 @@ def at_vertex(
     """The rows' arguments, with those that are not needed just off their kinks, and multipliers."""
     form, x = newton.form, z / newton.columns
     terms = (h for (h, _, _), owner in zip(form.terms, form.owners, strict=True) if owner != "dual")
-    if form.cones or all(type(h).bounds is Separable.bounds for h in terms):
+    if form.cones or not any(isinstance(h, Separable) and _is_bounded(h) for h in terms):
         return arguments, multipliers
     factorization = cheapest_factorization(form)
     assert factorization is not None
@@ -63,6 +63,10 @@ def at_vertex(
 
     first = _Carry(arguments, multipliers, jnp.int32(0), jnp.asarray(True))
     return control.repeat(pivot, first, while_=lambda c: c.has_pivoted & (c.pivots < most))[:2]
+
+
+def _is_bounded(h: Separable) -> bool:
+    return type(h).bounds is not Separable.bounds
 
 
 def _dependence(newton: Newton, x: Array, free: Array, seeds: Array) -> Array:
