@@ -379,3 +379,11 @@ def test_masked_entries_are_refused(kind, name):
 def test_masked_entries_are_not_predicted_from():
     with pytest.raises(ValueError, match="X has masked entries"):
         SparseRegressor(0.1).fit(X, y).predict(np.ma.masked_less(X, 0))
+
+
+def test_a_denoiser_as_the_penalty_sees_new_values_at_each_fit():
+    X, y = 2 * np.eye(4), np.arange(4.0)
+    penalty = js.Denoiser(lambda v, step: v.clip(max=ceiling))
+    for ceiling in (1.0, 0.5):
+        model = SparseRegressor(penalty=penalty, fit_intercept=False).fit(X, y)
+        assert_allclose(model.coef_, np.minimum(y / 2, ceiling), atol=1e-5)

@@ -1,7 +1,7 @@
 """The user's own functions as pytrees.
 
-Building one takes a snapshot. A driver then traces it into a `Program`, whose captured values can
-be differentiated and changed without compiling again.
+Each solve traces them anew into `Program`s, so they see their variables as they are then. The
+values that they capture can be differentiated, and changed without compiling again.
 """
 
 import types
@@ -21,13 +21,17 @@ from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import conjugate, inner
 from jaxsplit.core.program import Program
 from jaxsplit.core.pytree import Node, cast, static
-from jaxsplit.core.snapshot import Snapshot
 
 
 class Fixed(Node):
     """A leaf that is no array, such as the activation of a neural network."""
 
-    snapshot: Snapshot = static()
+    value: object = static()
+
+    def __setstate__(self, state: dict[str, Input]) -> None:
+        """Pickles of releases up to 0.3.0 hold the value in a `Snapshot`."""
+        value = state["snapshot"].value if "snapshot" in state else state["value"]
+        object.__setattr__(self, "value", value)
 
 
 def as_arguments(tree: PyTree, name: str = "an argument") -> PyTree:
@@ -40,7 +44,7 @@ def as_arguments(tree: PyTree, name: str = "an argument") -> PyTree:
             return leaf
         if hasattr(type(leaf), "__array__") and np.asarray(leaf).dtype.kind in "biufc":
             return device_copy(np.asarray(unmasked(leaf, name)))
-        return Fixed(Snapshot(leaf))
+        return Fixed(leaf)
 
     return jax.tree.map(convert, tree)
 
@@ -49,9 +53,7 @@ def restored(tree: PyTree) -> PyTree:
     def is_whole(item: object) -> bool:
         return isinstance(item, Fixed | Callback)
 
-    return jax.tree.map(
-        lambda v: v.snapshot.value if isinstance(v, Fixed) else v, tree, is_leaf=is_whole
-    )
+    return jax.tree.map(lambda v: v.value if isinstance(v, Fixed) else v, tree, is_leaf=is_whole)
 
 
 class Callback(Node):
@@ -66,19 +68,15 @@ class Closure(Callback):
 
     bound: tuple[PyTree, ...]
     keywords: dict[str, PyTree]
-    function: Snapshot = static()
+    function: Callable[..., Array] = static()
 
     def __call__(self, *args: PyTree) -> Array:
         bound, keywords, args = restored((self.bound, self.keywords, args))
-        return self.function.value(*bound, *args, **keywords)
+        return self.function(*bound, *args, **keywords)
 
     def traced(self, use: Callable[..., PyTree], *example: PyTree) -> Program:
         """The program of `use(self, *example)`, which takes the same arguments."""
-        leaves, structure = jax.tree.flatten((self.bound, self.keywords, example))
-        key = use, structure, tuple(map(jax.typeof, leaves)), jnp.result_type(float)
-        if key not in self.function.programs:
-            self.function.programs[key] = Program.of(own_modes(use), self, *example, plain=True)
-        return self.function.programs[key]
+        return Program.of(own_modes(use), self, *example, plain=True)
 
 
 def as_closure(fn: Input, name: str) -> Callback:
@@ -87,12 +85,13 @@ def as_closure(fn: Input, name: str) -> Callback:
     if isinstance(fn, Callback):
         return fn
     if isinstance(fn, Partial):
-        return Closure(as_arguments(fn.args), as_arguments(fn.keywords), Snapshot(fn.func))
+        return Closure(as_arguments(fn.args), as_arguments(fn.keywords), fn.func)
     method = type(fn).__call__
     if not jax.tree_util.all_leaves([fn]):
-        return Closure((as_arguments(fn),), {}, Snapshot(method))
+        return Closure((as_arguments(fn),), {}, method)
+    # A bound method compares its instance by identity, whatever `==` its class defines.
     is_instance = isinstance(method, types.FunctionType)
-    return Closure((), {}, Snapshot(types.MethodType(method, fn) if is_instance else fn))
+    return Closure((), {}, types.MethodType(method, fn) if is_instance else fn)
 
 
 def _apply(fn: Closure, *args: PyTree) -> Array:

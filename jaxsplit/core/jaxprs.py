@@ -3,6 +3,7 @@
 import copy
 import copyreg
 import functools
+import hashlib
 import inspect
 import operator
 import pickle
@@ -30,7 +31,6 @@ from jaxsplit.core import backend
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.modes import is_in_own_modes
-from jaxsplit.core.snapshot import contents
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 _WIDE = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
@@ -276,8 +276,13 @@ def _structure(item: Input, rules: bool) -> Hashable:
     if isinstance(item, list | tuple):
         return tuple(_structure(each, rules) for each in item)
     if isinstance(item, np.ndarray | jax.Array):
-        return contents(item)
+        return _contents(item)
     return item if isinstance(item, Hashable) else id(item)
+
+
+def _contents(array: Input) -> Hashable:
+    array = np.asarray(array)
+    return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
 
 
 def _equations(jaxpr: Jaxpr, rules: bool) -> Hashable:
@@ -285,7 +290,7 @@ def _equations(jaxpr: Jaxpr, rules: bool) -> Hashable:
     position = {variable: index for index, variable in enumerate(variables)}
 
     def atoms(found: Sequence[Var | Literal]) -> Hashable:
-        return tuple(contents(a.val) if isinstance(a, Literal) else position[a] for a in found)
+        return tuple(_contents(a.val) if isinstance(a, Literal) else position[a] for a in found)
 
     steps = tuple((e.primitive, atoms(e.invars), _parameters(e, rules)) for e in jaxpr.eqns)
     return tuple(variable.aval for variable in variables), steps, atoms(jaxpr.outvars)

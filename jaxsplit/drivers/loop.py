@@ -287,8 +287,7 @@ def _iterate(
             new = new._replace(state=state, progress=mark, holds=new.holds & holds & stays)
             done = residual.total <= tol
         else:  # the residual is needed only to find bad data, and to report it
-            state = run.restored(new.state).replace(setup=run.setups[0])
-            done = old.is_checked & stop(run.plan.problem, run.restored(old.state), state)
+            done = old.is_checked & stop(*run.shown_to_rule(old.state, new.state))
             goes_on = unfinished(new._replace(status=run.status(new.state, tol, done)))
             is_due = ~(old.is_checked & goes_on) | recording.show_progress
             residual = run_if(is_due, check, old.residual)

@@ -143,6 +143,11 @@ class Run(NamedTuple):
             state = state.replace(value=None, gradient=None)
         return self.chain.backward(state).replace(memory=memory)
 
+    def shown_to_rule(self, previous: State, state: State) -> tuple[Problem, State, State]:
+        """The arguments of a stopping rule."""
+        latest = self.restored(state).replace(setup=self.setups[0])
+        return self.plan.problem, self.restored(previous), latest
+
     def residual(self, state: State) -> Residual:
         found = self.test(self.restored(state))
         if any(isinstance(node, Denoiser) for node in nodes(self.plan.problem)):

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core.closures import as_closure
 from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count, is_traced
 from jaxsplit.core.jaxprs import outside_traces
 from jaxsplit.core.pytree import Node
@@ -14,6 +13,7 @@ from jaxsplit.drivers import loop, programs
 from jaxsplit.drivers.loop import Recording, Stop
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.request import Request, checked
+from jaxsplit.drivers.rule import traced_rule
 from jaxsplit.drivers.run import Conditions
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
@@ -77,7 +77,7 @@ def solve(
     if history:
         check_count(max_steps, "max_steps", 0)
     if stop is not None and not isinstance(stop, Node):
-        stop = as_closure(stop, "stop")
+        stop = traced_rule(stop, request)
     solution, conditions = _run(request, max_steps, stop, history, progress)
     if request.needs_float64(solution):
         request = checked(problem, method, start, tol, float64=True)

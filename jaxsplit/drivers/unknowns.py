@@ -11,7 +11,6 @@ from jax import Array
 from jaxsplit.core.closures import Callback, Closure, as_arguments, restored
 from jaxsplit.core.inputs import Input, PyTree, Shape
 from jaxsplit.core.pytree import Node, static
-from jaxsplit.core.snapshot import Snapshot
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.smooth import Smooth
 from jaxsplit.functions.sums import Model
@@ -59,7 +58,7 @@ class Layout(Node):
     def shown_to(self, problem: PyTree) -> PyTree:
         """The problem or sum, with each `Smooth` term of x itself taking the vector."""
         if isinstance(problem, Smooth):
-            return problem.replace(fn=Closure((self, problem.fn), {}, Snapshot(_on_tree)))
+            return problem.replace(fn=Closure((self, problem.fn), {}, _on_tree))
         if isinstance(problem, Model):
             return problem.replace(terms=tuple(map(self.shown_to, problem.terms)))
         return (

@@ -160,8 +160,12 @@ def _opened(
     point = jax.eval_shape(lambda: problem.starting_point(start))
     zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
     x, y = jax.tree.map(zeros, (point.x, point.y))
-    x, y = varying_with((problem.opened_at(x, y), start, others), (x, y))
-    return problem.opened_at(x, y), None if sources is None else sources.opened(x)
+    traced = problem.opened_at(x, y)
+    # Inside shard_map, x differs between devices if anything that the functions capture does.
+    varying = varying_with((traced, start, others), (x, y))
+    if jax.typeof(varying[0]) != jax.typeof(x):
+        traced = problem.opened_at(*varying)
+    return traced, None if sources is None else sources.opened(varying[0])
 
 
 def _default(problem: Problem, start: State | None, unrolled: bool, float64: bool | None) -> Choice:

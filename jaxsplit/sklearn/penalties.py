@@ -37,6 +37,7 @@ def alpha_penalty(penalty: Input, features: int, shape: Shape) -> Function:
             f"penalty must be a jaxsplit function, such as jaxsplit.L1(1.0); got {penalty!r}"
         )
     (base, box), like = _with_one_prox(penalty), np.zeros((features, *shape[1:]))
+    base = base.opened(jnp.asarray(like))  # a user's function may not enter a compiled fit
     if isinstance(base, Separable):
         return _on_features(base, features, shape)
     try:

@@ -1,6 +1,5 @@
-"""A user's function means what it computed when it was built."""
+"""A user's function sees its variables as they are when a solve runs."""
 
-import collections
 import gc
 import types
 import weakref
@@ -39,31 +38,42 @@ class Holder:
         return distance(x, self.center)
 
 
-def test_globals_are_read_when_built_and_never_compile_again(monkeypatch, compilations):
-    first = js.Smooth(to_global)
+def test_globals_are_read_at_each_solve_and_never_compile_again(monkeypatch, compilations):
+    f = js.Smooth(to_global)
+    assert_allclose(shrunk(f), [2.5, 0.5], atol=1e-6)
     monkeypatch.setitem(globals(), "TARGET", np.array([-5.0, 7.0]))
-    second = js.Smooth(to_global)
-    assert_allclose(shrunk(first), [2.5, 0.5], atol=1e-6)
     compilations.clear()
-    assert_allclose(shrunk(second), [-4.5, 6.5], atol=1e-6)
+    assert_allclose(shrunk(f), [-4.5, 6.5], atol=1e-6)
     assert not compilations
-    assert_allclose([jax.jit(shrunk)(f)[0] for f in (first, second)], [2.5, -4.5], atol=1e-6)
 
 
-def test_later_changes_to_arrays_attributes_and_variables_do_not_reach_it():
-    center, holder = TARGET.copy(), Holder(TARGET.copy())
-    space, factor = types.SimpleNamespace(items={"center": TARGET.copy()}), 1
-    functions = [
-        js.Smooth(distance, center),
-        js.Smooth(Partial(distance, center=center)),
-        js.Smooth(lambda x: factor * distance(x, center)),
-        js.Smooth(lambda x: distance(x, space.items["center"])),
+def test_later_changes_reach_variables_and_attributes_but_not_arguments():
+    center, holder, factor = TARGET.copy(), Holder(TARGET.copy()), 1.0
+    module = types.ModuleType("settings")
+    module.center = TARGET
+
+    def of_module(x, settings=module):
+        return distance(x, settings.center)
+
+    fixed = [js.Smooth(distance, center), js.Smooth(Partial(distance, center=center))]
+    following = [
+        js.Smooth(lambda x: distance(x, center)),
+        js.Smooth(lambda x: distance(x, factor * TARGET)),
+        js.Smooth(of_module),
         js.Smooth(holder),
-        js.LeastSquares(js.MatrixFree(lambda x: factor * x * center / TARGET, 2), TARGET),
+        js.LeastSquares(js.MatrixFree(lambda x: factor * x, 2), TARGET),
     ]
-    center[:], space.items["center"], holder.center, factor = 10, 0.0, 0.0, 5
-    for f in functions:
-        assert_allclose(shrunk(f), [2.5, 0.5], atol=1e-6)
+    assert_allclose([shrunk(f) for f in following], [[2.5, 0.5]] * 5, atol=1e-6)
+    center[:], module.center, holder.center, factor = -TARGET, -TARGET, -TARGET, -1.0
+    assert_allclose([shrunk(f) for f in following], [[-2.5, -0.5]] * 5, atol=1e-6)
+    assert_allclose([shrunk(f) for f in fixed], [[2.5, 0.5]] * 2, atol=1e-6)
+
+
+def test_a_denoiser_sees_new_values_when_solved_and_when_unrolled():
+    model = js.SquaredDistance(TARGET) + js.Denoiser(lambda v, step: v / (1 + step * weight))
+    for weight in (1.0, 3.0):
+        assert_allclose(js.solve(model, js.ADMM(1.0)).x, TARGET / (1 + weight), atol=1e-6)
+        assert_allclose(js.unroll(model, js.ADMM(1.0), 50).x, TARGET / (1 + weight), atol=1e-6)
 
 
 def test_new_numbers_in_a_coupling_do_not_compile_again(compilations):
@@ -174,12 +184,19 @@ def test_sweep_compiles_once_and_sees_new_values(compilations):
     assert not compilations
 
 
-def test_a_stopping_rule_sees_new_values():
+def test_a_stopping_rule_sees_new_values_without_compiling_again(compilations):
     def rule(problem, previous, state):
-        return state.count == last
+        return state.count >= last
 
+    problem = lasso()
+    for last in (3.0, 5.0):
+        compilations.clear()
+        sol = js.solve(problem, js.ADMM(), stop=rule)
+        assert last == 3 or not compilations
+        assert sol.steps == last
+    single = lasso(P_A.astype("f4"), P_B.astype("f4"))
     for last in (3, 5):
-        assert js.solve(lasso(), js.ADMM(), stop=rule).steps == last
+        assert js.solve(single, js.ADMM(), stop=rule, float64=True).steps == last
 
 
 class Product(js.Operator):
@@ -230,60 +247,6 @@ def test_a_step_stays_inside_the_domain():
         assert_allclose([x(k), x(k, js.ProxGradient())], k, rtol=1e-5)
     assert_allclose(x(0.03, js.ADMM()), 0.03, rtol=1e-5)
     assert_allclose(jax.grad(x)(0.03), central_difference(x, 0.03, h=1e-3), rtol=1e-4)
-
-
-def test_a_list_that_is_read_is_copied_and_one_that_is_only_appended_to_is_shared():
-    targets, calls = [1.0], []
-
-    def fn(x):
-        terms = []
-        terms.append(distance(x, targets[0]))
-        calls.append(x.shape)
-        return sum(terms)
-
-    first = js.Smooth(fn)
-    targets[0] = 2.0
-    assert_allclose([shrunk(first, 0.0), shrunk(js.Smooth(fn), 0.0)], [[1, 1], [2, 2]], atol=1e-6)
-    assert (2,) in calls
-
-
-def test_attributes_of_classes_and_modules_and_other_containers_are_those_when_built():
-    class Settings:
-        center = TARGET.copy()
-
-        def __call__(self, x):
-            return distance(x, self.center)
-
-        @classmethod
-        def value(cls, x, depth=1):
-            return cls.value(x, depth - 1) if depth else distance(x, cls.center)
-
-    class Slotted:
-        __slots__ = ("center",)
-
-    module, slotted = types.ModuleType("settings"), Slotted()
-    module.center, module.Settings, slotted.center = TARGET.copy(), Settings, TARGET.copy()
-    queue, table = collections.deque([TARGET]), collections.OrderedDict(center=TARGET)
-
-    def recursive(x, depth=1):
-        return recursive(x, depth - 1) if depth else distance(x, queue[0])
-
-    functions = [
-        recursive,
-        lambda x: distance(x, Settings.center),
-        lambda x: distance(x, module.center),
-        lambda x: sum(distance(x, module.Settings.center) for _ in range(1)),
-        Settings(),
-        Settings.value,
-        lambda x: Settings.value(x),
-        lambda x: distance(x, slotted.center),
-        lambda x: distance(x, queue[0]),
-        lambda x: distance(x, table["center"]),
-    ]
-    before = [js.Smooth(fn) for fn in functions]
-    module.center[:] = Settings.center = slotted.center = queue[0] = table["center"] = -TARGET
-    for fn, f in zip(functions, before, strict=True):
-        assert_allclose([shrunk(f), -shrunk(js.Smooth(fn))], [[2.5, 0.5]] * 2, atol=1e-6)
 
 
 class Rectifier(js.Operator):
