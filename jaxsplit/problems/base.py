@@ -59,8 +59,6 @@ class Problem(Node):
 
     f: Given[Function] = converted(as_function)
     layout: Layout | None = dataclasses.field(default=None, kw_only=True, repr=False)
-    # Unused. Programs written for 0.2.0 may pass it.
-    ordering: None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def shapes(self, x_shape: Shape | None = None) -> Shapes | None:
         """The variables' shapes, given x's if it is known; None if nothing tells."""

@@ -1,6 +1,7 @@
 """What the estimators share: fitting at one alpha, and choosing it by cross-validation."""
 
 import copy
+import inspect
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
@@ -78,7 +79,13 @@ class SparseModel(BaseEstimator):
     max_steps: int
     coef_: np.ndarray
     intercept_: np.ndarray
-    warm_start = False  # for an estimator that was pickled without it
+    warm_start = False  # cross-validation has no such parameter
+
+    def __setstate__(self, state: dict[str, Input]) -> None:
+        """A pickle of an earlier release gets the default of each parameter that it lacks."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

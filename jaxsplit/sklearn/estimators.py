@@ -20,7 +20,7 @@ from jaxsplit.sklearn.losses import OfLabels
 
 
 class _Regressor(RegressorMixin, SparseModel):
-    loss: Separable | str | None = None  # for an estimator that was pickled without it
+    loss: Separable | str | None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -169,8 +169,8 @@ def _never(like: np.ndarray) -> float:
 
 
 class _Classifier(ClassifierMixin, SparseModel):
-    loss = "logistic"  # for an estimator that was pickled without these
-    class_weight: Input = None
+    loss: str
+    class_weight: Input
 
     def _fit_to(self, X: Input, y: Input, sample_weight: Input, groups: Input = None) -> Self:
         X, y = self._validated(X, y)
