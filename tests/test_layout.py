@@ -54,7 +54,7 @@ def test_no_imports_run_in_a_circle():
         for module, file in files.items()
     }
     order = list(graphlib.TopologicalSorter(needs).static_order())
-    assert order.index(("functions", "base")) < order.index(("functions", "traits"))
+    assert order.index(("functions", "base")) < order.index(("functions", "sums"))
 
 
 def test_methods_share_only_through_their_shared_folder():

@@ -19,7 +19,6 @@ from jaxsplit.convergence.sizes import Variable, floor_share, is_form, largest, 
 from jaxsplit.convergence.unconstrained import at_zero
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, inner
-from jaxsplit.functions import traits
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.optimality.scales import scales
@@ -61,12 +60,12 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
 
         def pooled_in_rows(values: Array) -> Array:
             for v in variables:
-                values = traits.pooled(v.block.h, values) if v.is_slack else values
+                values = v.block.h.pooled(values) if v.is_slack else values
             return values
 
         misfit, rows = sum(terms[1:], terms[0]), functools.reduce(jnp.maximum, map(jnp.abs, terms))
         is_active = jnp.abs(dual) > floor * pooled_in_rows(jnp.abs(dual))
-        held = [traits.targets(block.h, block.point) for block in blocks]
+        held = [block.h.held_to(block.point) for block in blocks]
         active = jnp.where(is_active, right_sides(problem.terms(held[0], held[-1])), 0)
         length, slope = ordinary_sizes(variables, rows, right_sides(terms), active, per_row)
 
@@ -80,25 +79,25 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
             (h, _, point, tilt), is_curved = v.block, (v.curvature > 0) & (not v.is_slack)
             ordinary = jnp.where(is_curved, slope.curved, slope.flat)
             size = within(v.terms, ordinary, 0 if v.is_fit else v.terms)
-            size = v.tilt + traits.pooled(h, size / v.unit) * v.unit
+            size = v.tilt + h.pooled(size / v.unit) * v.unit
             # An entry with a centre of its own borrows no size, which outliers may have raised.
             own = v.tilt + v.terms + v.curvature * length.gross
             size = jnp.where(is_curved & (v.cost > 0), jnp.minimum(size, own), size)
-            error = v.unit * traits.violation(h, point, tilt, v.terms / v.unit)
-            if (products := traits.complementarity(h, point, tilt)) is not None:
+            error = v.unit * h.violation(point, tilt, v.terms / v.unit)
+            if (products := h.complementarity(point, tilt)) is not None:
                 # Where a cone's row and multiplier both vanish, the error falls only like the root
                 # of their product. So a pair inside the cones may be judged by that.
                 instead = size * share(products, product_share(error) * product)
                 gap += jnp.sum(jnp.where(instead < error, products, 0))
                 error = jnp.fmin(error, instead)
-            spreads_rounding = not (v.is_slack or traits.has_diagonal_hessian(h))
+            spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
             residuals.append(
                 worst(error, v.terms + slope.gross * (spreads_rounding or floor), size)
             )
             if not v.is_slack:
                 span = jnp.maximum(v.point, divide(v.tilt, v.curvature))
                 span = within(span, jnp.where(is_curved, length.curved, length.flat), v.point)
-                row_sizes += part.magnitudes(traits.pooled(h, span * v.unit) * jnp.ones_like(span))
+                row_sizes += part.magnitudes(h.pooled(span * v.unit) * jnp.ones_like(span))
                 gap += _cost(v, error, span, allowed_gap(error, tol) * size)
                 gap_terms += jnp.sum(jnp.where(is_curved, 0, v.point * v.terms))
         residuals.append(
@@ -122,7 +121,7 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
 
 def _cost(v: Variable, error: Array, span: Array, harmless: Array) -> Array:
     """What a block's errors in stationarity may add to the objective."""
-    if traits.has_diagonal_hessian(v.block.h):
+    if v.block.h.has_diagonal_hessian():
         curved = divide(error**2, 2 * v.curvature)
     else:
         curved = jnp.where(error > harmless, v.point * error, 0)

@@ -14,7 +14,6 @@ from jaxsplit.convergence.residual import allowed_gap, share
 from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, norm, positive_or, reduce_together, squared_abs
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.groups import Grouped, SparseGroups
 from jaxsplit.functions.separable import Separable
@@ -49,7 +48,7 @@ class Gap(NamedTuple):
     def relative_to(self, objective: Array, floor: Array) -> Array:
         """Beyond the `floor`, which is the objective of a fit that is exact but for rounding."""
         g, x = self.g, self.x
-        lengths = self.lengths if _has_known_slopes(g) else traits.pooled(g, self.lengths)
+        lengths = self.lengths if _has_known_slopes(g) else g.pooled(self.lengths)
         allowed = allowed_gap(x, self.tol) * objective + floor
         radius = jnp.sqrt(jnp.sum(squared_abs(lengths * x)))
 
@@ -82,8 +81,8 @@ class Gap(NamedTuple):
     def _hessian(self, v: Array) -> Array:
         """With a concave penalty's tangent in its place."""
         f, g, x = self.f, self.g, self.x
-        own = traits.curvatures(g, x) * v if isinstance(g, Separable) else traits.hessian(g, x, v)
-        return traits.hessian(f, x, v) + own
+        own = g.hessian_diagonal(x) * v if isinstance(g, Separable) else g.hessian_product(x, v)
+        return f.hessian_product(x, v) + own
 
 
 def _has_known_slopes(g: Function) -> bool:
@@ -94,11 +93,11 @@ def _least_subgradient(g: Function, x: Array, gradient: Array) -> tuple[Array, A
     """Of the objective, and each entry's error."""
     if not _has_known_slopes(g):  # a shorter step would magnify the rounding of the prox
         step = positive_or(divide(norm(x), norm(gradient)), 1)
-        signed = traits.stationarity(g, x, gradient, step) / step
+        signed = g.stationarity(x, gradient, step) / step
         return signed, jnp.abs(signed)
 
     def squared_distance(gradient: Array) -> tuple[Array, Array]:
-        error = traits.violation(g, x, gradient, jnp.abs(gradient))
+        error = g.violation(x, gradient, jnp.abs(gradient))
         return jnp.sum(error**2) / 2, error
 
     signed, error = jax.grad(squared_distance, has_aux=True)(gradient)

@@ -15,8 +15,7 @@ from jaxsplit.convergence.residual import rounding_share
 from jaxsplit.core import robust
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, is_single, positive_or
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, is_quadratic
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import Quadratic
 from jaxsplit.operators.build import join_flat
@@ -50,12 +49,12 @@ class Variable(NamedTuple):
     @classmethod
     def of(cls, block: Block, dual: Array, found: Scales, index: int) -> Self:
         (h, _, x, tilt), part, unit = block, found.parts[index], found.units.blocks[index]
-        pull = part.curvature * x if traits.is_quadratic(h) else traits.hessian(h, x, x)
-        forms = filter(None, map(traits.quadratic, summands(h)))
+        pull = part.curvature * x if is_quadratic(h) else h.hessian_product(x, x)
+        forms = filter(None, (each.as_quadratic() for each in summands(h)))
         cost = sum((jnp.abs(form.q) for form in forms), jnp.zeros_like(x.real))
         of_tilt = part.magnitudes.adjoint(jnp.abs(dual))
         slopes = unit * part.curvature, cost, jnp.abs(tilt), of_tilt, of_tilt + cost + jnp.abs(pull)
-        is_fit = not (found.is_slack[index] or traits.has_diagonal_hessian(h) or is_form(h))
+        is_fit = not (found.is_slack[index] or h.has_diagonal_hessian() or is_form(h))
         kinds = found.is_slack[index], found.is_tied[index], is_fit
         return cls(block, *kinds, unit, abs(x) / unit, *(unit * v for v in slopes))
 
@@ -95,7 +94,7 @@ def ordinary_sizes(
     target = positive_or(jnp.minimum(jnp.max(targets * per_row), length), length)
 
     def given(v: Variable) -> Array:
-        thresholds = positive_or(traits.thresholds(v.block.h, v.block.point), 0) * v.unit
+        thresholds = positive_or(v.block.h.zero_thresholds(v.block.point), 0) * v.unit
         return positive_or(v.cost + thresholds, v.curvature * length)
 
     costs = join_flat(list(map(given, variables)))

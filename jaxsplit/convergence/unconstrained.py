@@ -9,7 +9,6 @@ from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, geometric_mean, positive_or, reduce_together
 from jaxsplit.core.speculation import rarely
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.groups import Grouped
@@ -25,27 +24,27 @@ _SETTLED = 1e-2  # how near −∇f the multiplier of a nonconvex g must be
 
 
 def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> Test:
-    eps, thresholds = epsilon(start.y), traits.thresholds(g, start.y)
-    curvatures = jnp.broadcast_to(traits.curvatures(f, start.y), start.y.shape)
+    eps, thresholds = epsilon(start.y), g.zero_thresholds(start.y)
+    curvatures = jnp.broadcast_to(f.hessian_diagonal(start.y), start.y.shape)
     lengths = jnp.sqrt(positive_or(curvatures, positive_or(jnp.max(curvatures), 1)))
     least_x = eps * jnp.abs(start.y)  # where the solution is 0, only the start gives x a size
     constants, rows, target = at_zero(f, start.y)
     # Where all entries are penalised, stationarity mostly leaves only harmless errors.
-    is_penalised = isinstance(g, Penalty | Grouped) and not traits.may_ignore_entries(g)
+    is_penalised = isinstance(g, Penalty | Grouped) and not g.may_ignore_entries()
     when = rarely if is_penalised else run_if
 
     def widest(slopes: Array) -> Array:
         """The largest per unit of column length, in each column's own unit."""
-        if traits.has_diagonal_hessian(f) and isinstance(g, Separable):
+        if f.has_diagonal_hessian() and isinstance(g, Separable):
             return slopes  # each entry is a problem of its own
         largest = jnp.max(jnp.where(curvatures > 0, slopes / lengths, 0))
         return jnp.where(curvatures > 0, lengths * largest, slopes)
 
     def pull_of(x: Array) -> Array:
         """The magnitude of x's own term in each entry of the gradient."""
-        size, is_known = jnp.abs(x) + least_x, on_matrix(f) or traits.has_bounded_curvature(f)
-        of_f = curvatures * size if is_known else jnp.abs(traits.hessian(f, x, x + least_x))
-        return of_f + traits.curvatures(g, x) * size if isinstance(g, Separable) else of_f
+        size, is_known = jnp.abs(x) + least_x, on_matrix(f) or f.bounded_curvature
+        of_f = curvatures * size if is_known else jnp.abs(f.hessian_product(x, x + least_x))
+        return of_f + g.hessian_diagonal(x) * size if isinstance(g, Separable) else of_f
 
     def test(state: State) -> Residual:
         x, gradient = state.y, f.gradient(state.y) if state.gradient is None else state.gradient
@@ -60,10 +59,10 @@ def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> 
         if isinstance(f, Logistic | Multinomial):  # their slopes vanish along with the loss
             zero = jnp.zeros_like(x, shape=output_shape(f.A, x.shape))
             terms *= jnp.minimum(divide(value(), f.loss(zero)), 1)
-        error = traits.violation(g, x, gradient, jnp.maximum(terms, slopes))
+        error = g.violation(x, gradient, jnp.maximum(terms, slopes))
 
         def coupled(values: Array) -> Array:
-            return traits.pooled(g, jnp.where(x == 0, 0, values))
+            return g.pooled(jnp.where(x == 0, 0, values))
 
         # A prohibitive cost holds its entry at a bound, and lends its size to no other.
         typical = jnp.minimum(widest(slopes), positive_or(widest(pull), jnp.inf))
@@ -77,7 +76,7 @@ def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> 
             unsettled = divide(jnp.abs(gradient + state.dual), widest(slopes + _SETTLED * terms))
             shares = jnp.maximum(shares, jnp.where(unsettled < _SETTLED, 0, unsettled))
         (stationarity,) = reduce_together(maxima=[shares])
-        if not traits.has_bounded_curvature(f):  # x may be outside f's domain
+        if not f.bounded_curvature:  # x may be outside f's domain
             stationarity = jnp.where(jnp.isfinite(stationarity + value()), stationarity, jnp.inf)
 
         def relative_gap() -> Array:
@@ -103,7 +102,7 @@ def at_zero(f: Function, like: Array) -> tuple[Numeric, int, Numeric]:
 
     The mean is geometric, for a few heavy rows would excuse any error in the others.
     """
-    form = traits.quadratic(f)
+    form = f.as_quadratic()
     constant = f.summary().gradient_at_zero if on_matrix(f) else 0.0 if form is None else form.q
     if not isinstance(f, LinearModel):
         return jnp.abs(constant), 0, 0.0

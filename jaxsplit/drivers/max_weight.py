@@ -16,7 +16,6 @@ from jaxsplit.drivers import programs
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.weights import to_vary
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.smooth import on_matrix
@@ -61,9 +60,9 @@ def _max_weight(plan: Plan, factor: Numeric) -> Array:
     if not jnp.ndim(factor):
         return least_weight(FromZero(plan, f.gradient(zero), step, factor))
     *rest, last = (f, plan.g) if plan.sources is None else plan.sources.terms
-    penalised = traits.thresholds(traits.with_weight(last, factor), zero) > 0
+    penalised = last.with_weight(factor).zero_thresholds(zero) > 0
     if isinstance(last, Separable):  # it may hold bounds
-        rest.append(traits.with_weight(last, 0.0))
+        rest.append(last.with_weight(0.0))
     fitted = solve(sum(rest, zero_where(penalised, zero)), start=zero)
     top = least_weight(FromZero(plan, f.gradient(fitted.x), step, factor, penalised))
     return jnp.where(fitted.converged, top, jnp.nan)

@@ -14,7 +14,6 @@ from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import cast
 from jaxsplit.drivers.loop import run_to_end
 from jaxsplit.drivers.run import default_tol
-from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.working_set.method import WorkingSet
@@ -123,7 +122,7 @@ def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric) -> Gue
     else:
         at_zero = f.loss(jnp.zeros_like(last.y, shape=f.A.out_shape))
         known = ends.value + (at_zero - small.loss(jnp.zeros_like(last.y))), ends.gradient
-        thresholds = jax.vmap(lambda w: traits.thresholds(plan.at(w).g, last.y))(weights)
+        thresholds = jax.vmap(lambda w: plan.at(w).g.zero_thresholds(last.y))(weights)
         is_exact = _is_beyond_rounding(small, ends.y, *known, at_zero, thresholds, tol)
         values, gradients = control.cond(is_exact, lambda: known, by_products)
     xs = jnp.zeros_like(last.y, shape=(len(weights), size)).at[:, indices].set(ends.y)

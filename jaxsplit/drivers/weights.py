@@ -6,7 +6,6 @@ import numpy as np
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.modes import own_modes
 from jaxsplit.drivers.request import check_model
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.problems.base import Problem, TwoFunctions
 
@@ -22,15 +21,15 @@ def to_vary(
     h = model if isinstance(model, Function) else model.g
     own = _weight_of(h)
     if scale is None:  # one number must not take the place of many
-        scale = not shape and np.ndim(own) > np.ndim(_weight_of(traits.with_weight(h, 1.0)))
+        scale = not shape and np.ndim(own) > np.ndim(_weight_of(h.with_weight(1.0)))
     shape = np.broadcast_shapes(shape, np.shape(own)) if scale else shape
     ones: Input = np.ones(shape, np.result_type(getattr(own, "dtype", float))) if shape else 1.0
-    new = traits.with_weight(h, ones)
+    new = h.with_weight(ones)
     return new if isinstance(model, Function) else model.replace(g=new), own if scale else 1.0
 
 
 def _weight_of(h: Function) -> Numeric:
     """The leaf that `with_weight` replaces."""
     marker: Input = np.ones(1)
-    pairs = zip(jax.tree.leaves(h), jax.tree.leaves(traits.with_weight(h, marker)), strict=False)
+    pairs = zip(jax.tree.leaves(h), jax.tree.leaves(h.with_weight(marker)), strict=False)
     return next((old for old, new in pairs if new is marker), 1.0)

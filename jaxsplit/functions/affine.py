@@ -9,8 +9,8 @@ from jax import Array
 from jaxsplit.core.inputs import Input, Numeric, as_array
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.core.pytree import Given, data
+from jaxsplit.functions.forms import Piece, QuadraticForm
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.traits import Piece, QuadraticForm
 from jaxsplit.operators.diagonal import Diagonal
 
 
@@ -38,7 +38,7 @@ class Linear(Separable):
     def prox(self, v: Input, step: Numeric) -> Array:
         return as_array(v, "v") - step * self.c
 
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         return QuadraticForm(Diagonal(0.0), -self.c)
 
     def lipschitz(self, x: Array) -> Array:

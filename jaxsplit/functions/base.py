@@ -1,22 +1,23 @@
 """The function interface."""
 
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+import inspect
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.core import robust
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.jaxprs import relax_products_on_cpu
-from jaxsplit.core.pytree import Node
-from jaxsplit.operators.base import Operator
-from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
-
-P = ParamSpec("P")
-T = TypeVar("T")
-_TRAITS: dict[str, Callable[..., object]] = {}
+from jaxsplit.core.numerics import divide, epsilon, norm, positive_or, real_scalar
+from jaxsplit.core.pytree import Node, fields
+from jaxsplit.functions.blocks import Blocks
+from jaxsplit.functions.forms import Piece, QuadraticForm
+from jaxsplit.linear.equilibration import symmetric_diagonal
+from jaxsplit.operators.base import Basis, Operator
+from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue, smallest_eigenvalue
 
 
 class Function(Node):
@@ -34,6 +35,9 @@ class Function(Node):
     """
 
     def __init_subclass__(cls) -> None:
+        for name in inspect.get_annotations(cls):
+            if inspect.isfunction(getattr(Function, name, None)) and name != "gradient":
+                raise TypeError(f"{cls.__name__}: the field {name} hides a method; rename it")
         super().__init_subclass__()
         relax_products_on_cpu(cls, "__call__", "gradient", "prox")
 
@@ -101,20 +105,126 @@ class Function(Node):
         """The shape of its argument, if it takes only one."""
         return None
 
+    # What else a solver may ask, with the answer for a function that knows no better.
+    # Parameters and domain:
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        """The shapes of parameters that broadcast against the argument, by name."""
+        return {} if self.shape is not None else field_shapes(self)
+
+    def with_weight(self, weight: Numeric) -> "Function":
+        if "weight" not in (field.name for field in fields(type(self))):
+            raise TypeError(f"{type(self).__name__} has no weight to vary")
+        return self.replace(weight=weight)
+
+    def project(self, x: Array) -> Array:
+        """A nearby point at which h is finite."""
+        return x
+
+    def may_ignore_entries(self) -> bool:
+        """Whether its structure lets h leave single entries alone, as it would an intercept."""
+        return False
+
+    def is_ignored(self, like: Array) -> Array:
+        """Whether h does not depend on each entry."""
+        return jnp.zeros(like.shape, bool)
+
+    # Units:
+
+    def pooled(self, values: Array) -> Array:
+        """Each entry's value raised to the largest among those that h's prox couples it to."""
+        return values if self.smooth else jnp.max(values)
+
+    def in_units(self, unit: Array) -> "Function":
+        """x ↦ h(unit·x), for positive units that are `pooled`."""
+        return rescaled(self, unit)
+
+    # Curvature:
+
+    @property
+    def bounded_curvature(self) -> bool:
+        """Whether `lipschitz` holds everywhere, and not only near its argument."""
+        return False
+
     def lipschitz(self, x: Array) -> Array:
         """A Lipschitz constant of the gradient."""
-        return NORM_MARGIN * jnp.abs(largest_eigenvalue(lambda v: hessian(self, x, v), x))
+        return NORM_MARGIN * jnp.abs(largest_eigenvalue(lambda v: self.hessian_product(x, v), x))
 
-    if not TYPE_CHECKING:
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        """The second derivative at x applied to v; zero for a function that has none."""
+        return jax.jvp(self.gradient, (x,), (v,))[1] if self.smooth else jnp.zeros_like(v)
 
-        def __getattr__(self, name: str) -> object:
-            """A trait may also be called as a method, as programs written for 0.1 do."""
-            if name not in _TRAITS:
-                return object.__getattribute__(self, name)
-            return functools.partial(_TRAITS[name], self)
+    def hessian_diagonal(self, x: Array) -> Array:
+        """An estimate: one number, or one for each entry."""
+        return estimated_curvatures(self, x) if self.smooth else real_scalar(0, x)
+
+    def has_diagonal_hessian(self) -> bool:
+        return False
+
+    def strong_convexity(self, x: Array) -> Numeric:
+        return smallest_eigenvalue(lambda v: self.hessian_product(x, v), x) if self.smooth else 0.0
+
+    def weak_convexity(self) -> Numeric:
+        """The least μ that makes h + μ/2‖x‖² convex: one number, or one for each entry."""
+        return 0.0 if self.convex else jnp.inf
+
+    # Closed forms:
+
+    def as_quadratic(self) -> QuadraticForm | None:
+        return None
+
+    def pieces(self) -> list[Piece] | None:
+        """Those that add up to a convex, separable h, up to a constant."""
+        return None
+
+    def has_blocks(self, ndim: int) -> bool:
+        """Whether h is a sum of norms of blocks of whole rows, and perhaps of entries too."""
+        return False
+
+    def as_blocks(self, like: Array) -> Blocks:
+        raise TypeError(f"{type(self).__name__} has no blocks")
+
+    # Optimality. `tilt` is the gradient of the other terms, so x minimises h + ⟨tilt, ·⟩.
+
+    def slope_at_prox(self, v: Array, step: Numeric) -> Array:
+        """The subgradient that the prox leaves: by Moreau's identity, the prox of h's conjugate.
+
+        A closed form keeps the digits that this difference loses at a large v.
+        """
+        return (v - self.prox(v, step)) * (1 / step)
+
+    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
+        """A piecewise smooth expression, in x's units, that is zero when −tilt ∈ ∂h(x)."""
+        if self.smooth:
+            return step * (self.gradient(x) + tilt)
+        if self.convex:
+            return x - self.prox(x - step * tilt, step)
+        # A long step could jump from one local minimum to another.
+        return 64 * (x - self.prox(x - step / 64 * tilt, step / 64))
+
+    def zero_thresholds(self, like: Array) -> Array:
+        """The tilt that an entry needs to leave zero; infinite if that is not known."""
+        return real_scalar(0 if self.smooth else jnp.inf, like) + jnp.zeros_like(like.real)
+
+    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+        """How far −tilt is from ∂h(x), entrywise. `scale` is as large as a large gradient."""
+        if self.smooth:
+            return jnp.abs(self.gradient(x) + tilt)
+        return violation_by_prox(self, x, tilt, scale)
+
+    def complementarity(self, x: Array, tilt: Array) -> Array | None:
+        """For cones: each entry's equal share of its cone's ⟨tilt, x⟩.
+
+        It is infinite unless x is inside the cone and the tilt inside its dual.
+        """
+        return None
+
+    def held_to(self, x: Array) -> Array:
+        """The data that h holds x to: x itself on a bound or a kink, and in a cone its apex."""
+        return x
 
 
-# Terms and sums are subclasses of Function, so sums.py registers how they are built.
+# These return subclasses of Function, so sums.py and transformed.py register how they are built.
 
 
 @functools.singledispatch
@@ -127,22 +237,58 @@ def added(h: Function, other: Function) -> Function:
     raise NotImplementedError
 
 
-def trait(default: Callable[Concatenate[Function, P], T]) -> Callable[Concatenate[Function, P], T]:
-    """A question that a class may answer better, by a method of the same name."""
-
-    @functools.wraps(default)
-    def ask(h: Function, /, *args: P.args, **options: P.kwargs) -> T:
-        own = getattr(type(h), default.__name__, None)
-        return (own if callable(own) else default)(h, *args, **options)
-
-    _TRAITS[default.__name__] = ask
-    return ask
+@functools.singledispatch
+def rescaled(h: Function, unit: Array) -> Function:
+    raise NotImplementedError
 
 
-@trait
-def hessian(h: Function, x: Array, v: Array) -> Array:
-    """The second derivative at x applied to v; zero for a function that has none."""
-    return jax.jvp(h.gradient, (x,), (v,))[1] if h.smooth else jnp.zeros_like(v)
+def field_shapes(h: Function) -> dict[str, Shape]:
+    names = (field.name for field in fields(type(h)) if "require" in field.metadata)
+    return {f"{type(h).__name__}: {name}": jnp.shape(getattr(h, name)) for name in names}
+
+
+def is_quadratic(h: Function) -> bool:
+    return jax.eval_shape(lambda: None if h.as_quadratic() is None else True) is not None
+
+
+def estimated_curvatures(h: Function, x: Array) -> Array:
+    if (form := h.as_quadratic()) is not None:
+        spectra = [form.P.spectrum(basis) for basis in (Basis.COSINE, Basis.NEARLY_FOURIER)]
+        for known in (form.P.diagonal(), *(jnp.mean(s) for s in spectra if s is not None)):
+            if known is not None:
+                return real_scalar(jnp.abs(known), x)
+    return positive_or(symmetric_diagonal(lambda v: h.hessian_product(x, v), x), 0)
+
+
+def violation_by_prox(h: Function, x: Array, tilt: Array, scale: Array) -> Array:
+    # A longer step would understate the distance, and a shorter one magnify rounding.
+    length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
+    step = positive_or(divide(length, jnp.maximum(norm(tilt), norm(scale))), 1)
+    tilts = jnp.maximum(jnp.abs(tilt), scale)
+    return jnp.abs(h.stationarity(x, tilt, step)) / step + unseen(tilts, jnp.max(tilts))
+
+
+def unseen(tilts: Array, largest: Array) -> Array:
+    """What a prox cannot show: the rounding of the `largest` tilt in it, if that is extreme."""
+    ceiling = robust.ceiling(tilts, 1, epsilon(tilts) ** -0.4)
+    return epsilon(tilts) * jnp.maximum(largest - ceiling, 0)
+
+
+class Wrapper(Function):
+    """A function built on h, which is smooth or convex as h is, and has h's shape and weight."""
+
+    h: Function
+
+    smooth = property(lambda self: self.h.smooth)
+    convex = property(lambda self: self.h.convex)
+    bounded_curvature = property(lambda self: self.h.bounded_curvature)
+
+    @property
+    def shape(self) -> Shape | None:
+        return self.h.shape
+
+    def with_weight(self, weight: Numeric) -> Self:
+        return self.replace(h=self.h.with_weight(weight))
 
 
 class Foreign(Function):

@@ -12,8 +12,7 @@ from jaxsplit.core import control
 from jaxsplit.core.inputs import Input, Numeric, Requirement, Shape, as_array
 from jaxsplit.core.numerics import divide, epsilon, positive_or, positive_root, sqrt
 from jaxsplit.core.pytree import Given, parameter, static
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, unseen
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
 
@@ -69,9 +68,9 @@ class Cone(Function):
         tilts = jnp.maximum(jnp.abs(tilt), scale)
         slopes = self._largest(tilts)
         x = divide(x, self._largest(x)) * slopes
-        return jnp.abs(x - self.project(x - tilt)) + traits.unseen(tilts, slopes)
+        return jnp.abs(x - self.project(x - tilt)) + unseen(tilts, slopes)
 
-    def targets(self, x: Array) -> Array:
+    def held_to(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def complementarity(self, x: Array, tilt: Array) -> Array:

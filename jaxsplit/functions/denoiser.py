@@ -11,8 +11,7 @@ from jaxsplit.core.closures import ArrayMap, Callback, as_arguments, as_closure
 from jaxsplit.core.inputs import Input, Numeric, PyTree, as_array
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.core.pytree import Given, converted
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, violation_by_prox
 
 
 class Denoiser(Function):
@@ -62,7 +61,7 @@ class Denoiser(Function):
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         """A method's multiplier is what the denoiser took away, so only zero needs a check."""
-        return jnp.where(jnp.any(tilt != 0), 0, traits.violation_by_prox(self, x, tilt, scale))
+        return jnp.where(jnp.any(tilt != 0), 0, violation_by_prox(self, x, tilt, scale))
 
     def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
         own = step if self.step is None else self.step

@@ -7,13 +7,11 @@ from jax import Array
 
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import inner
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.forms import QuadraticForm
 from jaxsplit.functions.penalties import Penalty
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.shapes import joint_shapes
-from jaxsplit.functions.traits import QuadraticForm
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.base import Operator
 
 
@@ -40,22 +38,21 @@ class Plus(Function):
     smooth = property(lambda self: self.h.smooth)
     convex = property(lambda self: self.h.convex and self.extra.convex)
     shape = property(lambda self: self.h.shape or self.extra.shape)
-
-    @property
-    def bounded_curvature(self) -> bool:
-        return all(map(traits.has_bounded_curvature, (self.h, self.extra)))
+    bounded_curvature = property(
+        lambda self: self.h.bounded_curvature and self.extra.bounded_curvature
+    )
 
     def parameter_shapes(self) -> dict[str, Shape]:
         return joint_shapes(self.h, self.extra)
 
-    def quadratic(self) -> QuadraticForm | None:
-        first, second = traits.quadratic(self.h), traits.quadratic(self.extra)
+    def as_quadratic(self) -> QuadraticForm | None:
+        first, second = self.h.as_quadratic(), self.extra.as_quadratic()
         if first is None or second is None:
             return None
         return QuadraticForm(first.P + second.P, first.q + second.q)
 
     def in_units(self, unit: Array) -> Function:
-        return Plus(in_units(self.h, unit), in_units(self.extra, unit))
+        return Plus(self.h.in_units(unit), self.extra.in_units(unit))
 
     def __call__(self, x: Array) -> Array:
         return self.h(x) + self.extra(x)
@@ -63,29 +60,29 @@ class Plus(Function):
     def gradient(self, x: Array) -> Array:
         return self.h.gradient(x) + self.extra.gradient(x)
 
-    def hessian(self, x: Array, v: Array) -> Array:
-        return traits.hessian(self.h, x, v) + traits.hessian(self.extra, x, v)
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        return self.h.hessian_product(x, v) + self.extra.hessian_product(x, v)
 
-    def curvatures(self, x: Array) -> Array:
-        return traits.curvatures(self.h, x) + traits.curvatures(self.extra, x)
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self.h.hessian_diagonal(x) + self.extra.hessian_diagonal(x)
 
     def has_diagonal_hessian(self) -> bool:
-        return all(map(traits.has_diagonal_hessian, (self.h, self.extra)))
+        return self.h.has_diagonal_hessian() and self.extra.has_diagonal_hessian()
 
     def pooled(self, values: Array) -> Array:
-        return traits.pooled(self.h, values)
+        return self.h.pooled(values)
 
     def project(self, x: Array) -> Array:
-        return traits.project(self.h, x)
+        return self.h.project(x)
 
     def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        return traits.stationarity(self.h, x, tilt + self.extra.gradient(x), step)
+        return self.h.stationarity(x, tilt + self.extra.gradient(x), step)
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return traits.violation(self.h, x, tilt + self.extra.gradient(x), scale)
+        return self.h.violation(x, tilt + self.extra.gradient(x), scale)
 
     def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        return traits.complementarity(self.h, x, tilt + self.extra.gradient(x))
+        return self.h.complementarity(x, tilt + self.extra.gradient(x))
 
 
 def summands(h: Function) -> list[Function]:
@@ -130,7 +127,7 @@ class Kinked(Separable):
         return self.h.bounds()
 
     def project(self, x: Array) -> Array:
-        return traits.project(self.h, x)
+        return self.h.project(x)
 
 
 class Folded(Penalty):

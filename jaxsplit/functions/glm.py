@@ -169,7 +169,7 @@ class Multinomial(LinearModel):
         """A row that g ignores is known only up to a constant: take the one with a sum of zero."""
         zero = jnp.zeros(self.shape, self.summary().gradient_at_zero.dtype)
         ignored = jnp.all(g.is_ignored(zero), 1, keepdims=True)
-        return self.replace(centring=lax.stop_gradient(ignored * self.curvatures(zero)))
+        return self.replace(centring=lax.stop_gradient(ignored * self.hessian_diagonal(zero)))
 
     def _centring(self, x: Array) -> Numeric:
         return 0.0 if self.centring is None else self.centring * jnp.mean(x, 1, keepdims=True)
@@ -187,7 +187,7 @@ class Multinomial(LinearModel):
         mean -= lax.stop_gradient(jnp.where(is_rounding, mean, 0))
         return super().gradient(x) + self.centring * mean
 
-    def hessian(self, x: Array, v: Array) -> Array:
+    def hessian_product(self, x: Array, v: Array) -> Array:
         bend = jax.jvp(self.loss_gradient, (self.A(x),), (self.A(v),))[1]
         return self.A.adjoint(bend) + self._centring(v)
 
@@ -226,5 +226,5 @@ class ResidualLoss(LinearModel):
         low, high = jnp.minimum(old, new) - self.h.delta, jnp.maximum(old, new) + self.h.delta
         return self.replace(b=jnp.clip(self.b, low, high))
 
-    def hessian(self, x: Array, v: Array) -> Array:
-        return self.A.adjoint(self.h.hessian(self.A(x) - self.b, self.A(v)))
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        return self.A.adjoint(self.h.hessian_product(self.A(x) - self.b, self.A(v)))

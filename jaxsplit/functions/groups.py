@@ -12,7 +12,6 @@ from jaxsplit.core.backend import device_copy
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced, unmasked
 from jaxsplit.core.numerics import divide, short_max, short_sum, soft, sqrt, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks, first_column
 from jaxsplit.functions.penalties import L1
@@ -67,7 +66,7 @@ class Grouped(Function):
     def in_units(self, unit: Array) -> Self:
         return self.replace(weight=self.weight * (self.reduced(unit, True) if unit.ndim else unit))
 
-    def thresholds(self, like: Array) -> Array:
+    def zero_thresholds(self, like: Array) -> Array:
         weights = jnp.zeros_like(self._squares(like)) + self.weight
         return jnp.broadcast_to(self.spread(weights, like), like.shape)
 
@@ -75,7 +74,7 @@ class Grouped(Function):
         return bool(np.ndim(self.weight))
 
     def is_ignored(self, like: Array) -> Array:
-        return self.thresholds(like) == 0
+        return self.zero_thresholds(like) == 0
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         return self.violation_beside(lambda total: jnp.abs(total), x, tilt)
@@ -140,8 +139,8 @@ class GroupL1(Grouped):
             return ndim == 2 and self.axis in (1, -1)
         return self.groups.ndim == 1
 
-    def blocks(self, like: Array) -> Blocks:
-        return Blocks(self.groups, None, first_column(self.thresholds(like)))
+    def as_blocks(self, like: Array) -> Blocks:
+        return Blocks(self.groups, None, first_column(self.zero_thresholds(like)))
 
     def reduced(self, values: Array, largest: bool = False) -> Array:
         if self.groups is not None:
@@ -209,19 +208,19 @@ class SparseGroups(Function):
         return type(self)(self.entries.in_units(unit), self.groups.in_units(unit))
 
     def has_blocks(self, ndim: int) -> bool:
-        return traits.has_blocks(self.groups, ndim)
+        return self.groups.has_blocks(ndim)
 
-    def blocks(self, like: Array) -> Blocks:
-        return traits.blocks(self.groups, like)._replace(entries=self.entries.thresholds(like))
+    def as_blocks(self, like: Array) -> Blocks:
+        return self.groups.as_blocks(like)._replace(entries=self.entries.zero_thresholds(like))
 
-    def thresholds(self, like: Array) -> Array:
-        return self.entries.thresholds(like) + self.groups.thresholds(like)
+    def zero_thresholds(self, like: Array) -> Array:
+        return self.entries.zero_thresholds(like) + self.groups.zero_thresholds(like)
 
     def may_ignore_entries(self) -> bool:
         return self.groups.may_ignore_entries()
 
     def is_ignored(self, like: Array) -> Array:
-        return self.thresholds(like) == 0
+        return self.zero_thresholds(like) == 0
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         return self.groups.violation_beside(lambda p: self.entries.violation(x, p, scale), x, tilt)

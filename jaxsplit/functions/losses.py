@@ -8,8 +8,8 @@ from jax import Array
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, Requirement, as_array
 from jaxsplit.core.numerics import divide, real_scalar, sqrt
 from jaxsplit.core.pytree import Given, data, parameter
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.traits import Piece
 
 _QUANTILE = Requirement("from 0 to 1", lambda v: (v >= 0) & (v <= 1))
 
@@ -46,7 +46,7 @@ class Huber(Separable):
     def gradient(self, x: Array) -> Array:
         return self.weight * self._clipped(x, self.delta)
 
-    def hessian(self, x: Array, v: Array) -> Array:
+    def hessian_product(self, x: Array, v: Array) -> Array:
         return jax.jvp(self.gradient, (x,), (v,))[1]
 
     def prox(self, v: Input, step: Numeric) -> Array:
@@ -56,7 +56,7 @@ class Huber(Separable):
     def lipschitz(self, x: Array) -> Array:
         return jnp.max(self.weight)
 
-    def curvatures(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return real_scalar(self.weight, x)
 
     def strong_convexity(self, x: Array) -> Numeric:

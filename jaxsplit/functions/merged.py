@@ -7,14 +7,13 @@ from jax import Array
 
 from jaxsplit.core.inputs import Input, Numeric, as_array
 from jaxsplit.core.numerics import epsilon, norm
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, Wrapper
 from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.derived import Plus
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.separable import Box, Separable
-from jaxsplit.functions.traits import Piece
-from jaxsplit.functions.transformed import in_units, value_within
+from jaxsplit.functions.transformed import value_within
 from jaxsplit.operators.base import Basis, Operator
 
 _ORTHOGONALITY = 2 / 3  # a power of one rounding: some wavelets are tabulated to only 11 digits
@@ -29,7 +28,7 @@ def tilted(h: Function, quadratic: Function) -> Function:
 
 class _Tilted(Plus):
     def _completed_square(self, v: Input, step: Numeric) -> tuple[Array, Array]:
-        form = traits.quadratic(self.extra)
+        form = self.extra.as_quadratic()
         assert form is not None
         curvature = form.P.spectrum(Basis.ENTRIES)
         assert curvature is not None
@@ -40,19 +39,19 @@ class _Tilted(Plus):
         v, step = self._completed_square(v, step)
         return self.h.prox(v, step if isinstance(self.h, Separable) else jnp.max(step))
 
-    def quadratic(self) -> None:
+    def as_quadratic(self) -> None:
         return None
 
     def pooled(self, values: Array) -> Array:
         """Unequal units would take the isotropy that a coupled prox needs."""
         is_free = isinstance(self.h, Separable) or isinstance(self.extra, Linear)
-        return traits.pooled(self.h, values) if is_free else jnp.max(values)
+        return self.h.pooled(values) if is_free else jnp.max(values)
 
     def in_units(self, unit: Array) -> Function:
-        return tilted(in_units(self.h, unit), in_units(self.extra, unit))
+        return tilted(self.h.in_units(unit), self.extra.in_units(unit))
 
-    def concavity(self) -> Numeric:
-        return traits.concavity(self.h)
+    def weak_convexity(self) -> Numeric:
+        return self.h.weak_convexity()
 
 
 class _TiltedEntries(_Tilted, Separable):
@@ -84,17 +83,16 @@ class _TiltedEntries(_Tilted, Separable):
         return self.replace(h=self.h.heavier(factor))
 
     def strong_convexity(self, x: Array) -> Numeric:
-        return traits.strong_convexity(self.h, x) + traits.strong_convexity(self.extra, x)
+        return self.h.strong_convexity(x) + self.extra.strong_convexity(x)
 
     def pieces(self) -> list[Piece] | None:
-        own = traits.pieces(self.h)
-        return None if own is None else own + (traits.pieces(self.extra) or [])
+        own = self.h.pieces()
+        return None if own is None else own + (self.extra.pieces() or [])
 
 
-class Signed(Function):
+class Signed(Wrapper):
     """An h that depends on |x| alone, in a box whose bounds are each 0 or infinite."""
 
-    h: Function
     box: Box
 
     def __call__(self, x: Array) -> Array:
@@ -104,30 +102,27 @@ class Signed(Function):
         return self.h.prox(self.box.prox(v, step), step)
 
     def project(self, x: Array) -> Array:
-        return traits.project(self.h, self.box.project(x))
-
-    def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(h=traits.with_weight(self.h, weight))
+        return self.h.project(self.box.project(x))
 
     def pooled(self, values: Array) -> Array:
-        return traits.pooled(self.h, values)
+        return self.h.pooled(values)
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(h=in_units(self.h, unit))
+        return self.replace(h=self.h.in_units(unit))
 
-    def thresholds(self, like: Array) -> Array:
-        return traits.thresholds(self.h, like)
+    def zero_thresholds(self, like: Array) -> Array:
+        return self.h.zero_thresholds(like)
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         unblocked = jnp.where(x == 0, -self.box.project(-tilt), tilt)
-        return traits.violation(self.h, x, unblocked, scale) + self.box.entries(x)
+        return self.h.violation(x, unblocked, scale) + self.box.entries(x)
 
     def has_blocks(self, ndim: int) -> bool:
-        return traits.has_blocks(self.h, ndim)
+        return self.h.has_blocks(ndim)
 
-    def blocks(self, like: Array) -> Blocks:
+    def as_blocks(self, like: Array) -> Blocks:
         lower, upper = (jnp.full_like(like, bound) for bound in self.box.bounds())
-        return traits.blocks(self.h, like)._replace(signs=(lower, upper))
+        return self.h.as_blocks(like)._replace(signs=(lower, upper))
 
 
 class InBasis(Function):
@@ -144,11 +139,11 @@ class InBasis(Function):
         return value_within(self.h, t, epsilon(t) ** _ORTHOGONALITY * norm(t))
 
     def project(self, x: Array) -> Array:
-        nearest = traits.project(self.h, t := self.W(x))
+        nearest = self.h.project(t := self.W(x))
         return x if nearest is t else self.W.adjoint(nearest)
 
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.W.adjoint(self.h.prox(self.W(v), step))
 
-    def concavity(self) -> Numeric:
-        return jnp.max(traits.concavity(self.h))
+    def weak_convexity(self) -> Numeric:
+        return jnp.max(self.h.weak_convexity())

@@ -10,8 +10,8 @@ from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, above
 from jaxsplit.core.numerics import direction, divide, soft, sqrt, with_sign
 from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.traits import Piece
 
 
 class Penalty(Separable):
@@ -196,7 +196,7 @@ class LogSum(Penalty):
     def slope(self, a: Array) -> Array:
         return self.weight / (self.eps + a)
 
-    def concavity(self) -> Numeric:
+    def weak_convexity(self) -> Numeric:
         return self.weight / self.eps**2
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:
@@ -249,7 +249,7 @@ class MCP(Penalty):
     def slope(self, a: Array) -> Array:
         return jnp.where(a < self.gamma * self.weight, self.weight - a / self.gamma, 0)
 
-    def concavity(self) -> Numeric:
+    def weak_convexity(self) -> Numeric:
         return 1 / self.gamma
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:
@@ -291,7 +291,7 @@ class SCAD(Penalty):
         falling = self.weight - soft(a, self.weight) / (self.gamma - 1)
         return jnp.where(a < self.gamma * self.weight, falling, 0)
 
-    def concavity(self) -> Numeric:
+    def weak_convexity(self) -> Numeric:
         return 1 / (self.gamma - 1)
 
     def valleys(self, a: Array, step: Numeric) -> list[Array]:

@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxsplit.core.inputs import NONNEGATIVE, NOT_NAN, Input, Numeric, Shape, is_traced
 from jaxsplit.core.numerics import positive_or, squared_abs
 from jaxsplit.core.pytree import Given, converted, data, parameter
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function, as_function
-from jaxsplit.functions.traits import Piece, QuadraticForm
+from jaxsplit.functions.base import Function, as_function, field_shapes
+from jaxsplit.functions.forms import Piece, QuadraticForm
 from jaxsplit.operators.diagonal import Diagonal
 
 
@@ -59,10 +58,10 @@ class Separable(Function):
         """The second derivative of each term: at a kink, on its right."""
         return jax.jvp(lambda point: self.slopes(point)[1], (x,), (jnp.ones_like(x),))[1].real
 
-    def hessian(self, x: Array, v: Array) -> Array:
+    def hessian_product(self, x: Array, v: Array) -> Array:
         return self.curvature(x) * v
 
-    def curvatures(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         return positive_or(self.curvature(x), 0)
 
     def has_diagonal_hessian(self) -> bool:
@@ -71,7 +70,7 @@ class Separable(Function):
     def pooled(self, values: Array) -> Array:
         return values
 
-    def thresholds(self, like: Array) -> Array:
+    def zero_thresholds(self, like: Array) -> Array:
         if self.smooth:
             return jnp.zeros_like(like.real)
         left, right = (jnp.abs(slope) for slope in self.slopes(jnp.zeros_like(like)))
@@ -146,7 +145,7 @@ class Zero(Separable):
     def prox(self, v: Input, step: Numeric) -> Array:
         return jnp.asarray(v)
 
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         return QuadraticForm(Diagonal(0.0), 0.0)
 
     def lipschitz(self, x: Array) -> Array:
@@ -191,7 +190,7 @@ class SquaredDistance(Separable):
     def slope_at_prox(self, v: Array, step: Numeric) -> Array:
         return self.weight / (1 + step * self.weight) * (v - self.center)
 
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         weight = self.weight
         if jnp.ndim(weight):
             weight = jnp.broadcast_to(weight, jnp.shape(weight * self.center))
@@ -247,7 +246,7 @@ class _Restriction(Separable):
 
     def pieces(self) -> list[Piece] | None:
         h, lower, upper = self._parts()
-        if (inside := traits.pieces(h)) is None:
+        if (inside := h.pieces()) is None:
             return None
         # Equal bounds leave no interior, so they are one equation.
         equal, has_upper, has_lower = lower == upper, upper < jnp.inf, lower > -jnp.inf
@@ -343,16 +342,16 @@ class Bounded(_Restriction):
         return self.h, self.lower, self.upper
 
     def parameter_shapes(self) -> dict[str, Shape]:
-        return traits.parameter_shapes(self.h) | traits.field_shapes(self)
+        return self.h.parameter_shapes() | field_shapes(self)
 
     def strong_convexity(self, x: Array) -> Numeric:
-        return traits.strong_convexity(self.h, x)
+        return self.h.strong_convexity(x)
 
-    def concavity(self) -> Numeric:
-        return traits.concavity(self.h)
+    def weak_convexity(self) -> Numeric:
+        return self.h.weak_convexity()
 
     def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(h=traits.with_weight(self.h, weight))
+        return self.replace(h=self.h.with_weight(weight))
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(h=self.h.heavier(factor))

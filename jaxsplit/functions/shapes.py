@@ -5,14 +5,13 @@ import functools
 import numpy as np
 
 from jaxsplit.core.inputs import Shape
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 
 
 def argument_shape(*functions: Function) -> Shape | None:
     """The shape that one of the functions demands, or else suggests by its parameters."""
     demanded = [h.shape for h in functions if h.shape is not None]
-    suggested = (shape for h in functions for shape in traits.parameter_shapes(h).values())
+    suggested = (shape for h in functions for shape in h.parameter_shapes().values())
     return next(filter(None, [*demanded, functools.reduce(_broadcast, suggested, ())]), None)
 
 
@@ -20,7 +19,7 @@ def joint_shapes(*functions: Function) -> dict[str, Shape]:
     """The parameter shapes of a sum, whose terms may be of one class."""
     found: dict[str, Shape] = {}
     for h in functions:
-        for name, shape in traits.parameter_shapes(h).items():
+        for name, shape in h.parameter_shapes().items():
             found[name] = _broadcast(found.get(name, ()), shape)
     return found
 
@@ -33,7 +32,7 @@ def _broadcast(first: Shape, second: Shape) -> Shape:
 
 
 def fits(h: Function, shape: Shape) -> bool:
-    shapes = traits.parameter_shapes(h).values()
+    shapes = h.parameter_shapes().values()
     return h.shape in (None, shape) and all(_broadcasts(own, shape) for own in shapes)
 
 
@@ -48,7 +47,7 @@ def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
             f"{name} takes shape {h.shape} but {source} gives it shape {shape}; make them agree, "
             "and check for a transposed matrix"
         )
-    for label, own in traits.parameter_shapes(h).items():
+    for label, own in h.parameter_shapes().items():
         if not _broadcasts(own, shape):
             raise ValueError(
                 f"{label} has shape {own} but {source} gives {name} shape {shape}; "

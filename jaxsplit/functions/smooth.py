@@ -11,9 +11,8 @@ from jaxsplit.core.closures import Callback, Scalar, as_arguments, as_closure
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, PyTree, Requirement
 from jaxsplit.core.numerics import divide, inner, positive_or, real_scalar, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, data, parameter, require
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
-from jaxsplit.functions.traits import QuadraticForm
+from jaxsplit.functions.base import Function, estimated_curvatures
+from jaxsplit.functions.forms import QuadraticForm
 from jaxsplit.linear import systems
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Gram, Operator, size_of
@@ -93,14 +92,14 @@ class LinearModel(Function):
         )
         return jnp.max(bound) * self.A.squared_norm_bound(x)
 
-    def hessian(self, x: Array, v: Array) -> Array:
+    def hessian_product(self, x: Array, v: Array) -> Array:
         return self.A.adjoint(self.loss_curvature(self.A(x)) * self.A(v))
 
-    def curvatures(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         if self.A.is_global and (squares := self.A.gram_diagonal()) is not None:
             return real_scalar(jnp.mean(self.loss_curvature_bound()) * squares, x)
         if not isinstance(self.A, Matrix):
-            return traits.estimated_curvatures(self, x)
+            return estimated_curvatures(self, x)
         return jnp.mean(self.loss_curvature_bound()) * self.summary().squared_lengths
 
     def in_units(self, unit: Array) -> Function:
@@ -169,7 +168,7 @@ class LeastSquares(LinearModel):
     def loss_curvature_bound(self) -> Numeric:
         return self.weight
 
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         b = self.b + 0j if self.A.is_complex else self.b
         A, weight = self.A, self.weight
         P = A.H @ Diagonal(weight) @ A if jnp.ndim(weight) else weight * Gram(A)
@@ -178,14 +177,14 @@ class LeastSquares(LinearModel):
     def prox(self, v: Input, step: Numeric) -> Array:
         v = _promoted(v, self)
         if not self.suits_ridge:
-            return _quadratic_prox(self.quadratic(), v, step)
+            return _quadratic_prox(self.as_quadratic(), v, step)
         shift = 1 / (step * positive_or(self.weight, 1))
         ridge = systems.Ridge.of(self.A, shift, v)
         return jnp.where(self.weight == 0, v, ridge.solve(ridge.reduce(self.b), v, shift))
 
     def strong_convexity(self, x: Array) -> Numeric:
         is_wide = size_of(self.A.out_shape) < size_of(self.A.in_shape)
-        return 0.0 if is_wide else smallest_eigenvalue(self.quadratic().P, x)
+        return 0.0 if is_wide else smallest_eigenvalue(self.as_quadratic().P, x)
 
 
 _LABELS = Requirement("−1 or +1; map labels 0 and 1 with 2 * y - 1", lambda v: abs(v) == 1)
@@ -260,9 +259,9 @@ class Quadratic(Function):
     shape = property(lambda self: self.Q.in_shape or jnp.shape(self.c) or None)
 
     def precomputed(self) -> "Quadratic":
-        return _Symmetric(self.quadratic().P, self.c)
+        return _Symmetric(self.as_quadratic().P, self.c)
 
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         Q = self.Q
         if isinstance(Q, Dense) and Q.is_dense:
             Q = Q.replace(A=(Q.A + Q.A.T.conj()) / 2)
@@ -275,17 +274,17 @@ class Quadratic(Function):
         return inner(x, self.Q(x) / 2 + self.c)
 
     def gradient(self, x: Array) -> Array:
-        return self.quadratic().P(x) + self.c
+        return self.as_quadratic().P(x) + self.c
 
     def prox(self, v: Input, step: Numeric) -> Array:
-        return _quadratic_prox(self.quadratic(), _promoted(v, self), step)
+        return _quadratic_prox(self.as_quadratic(), _promoted(v, self), step)
 
     def in_units(self, unit: Array) -> Self:
         return self.replace(Q=entries.in_units(self.Q, 1 / unit, unit), c=self.c * unit)
 
 
 class _Symmetric(Quadratic):
-    def quadratic(self) -> QuadraticForm:
+    def as_quadratic(self) -> QuadraticForm:
         return QuadraticForm(self.Q, -self.c)
 
 

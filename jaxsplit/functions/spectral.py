@@ -23,8 +23,7 @@ from jaxsplit.core.numerics import (
 )
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, parameter
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, violation_by_prox
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.linear.factor import inverse_root
@@ -78,12 +77,12 @@ class PSD(Function):
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         if x.ndim > 2:  # so that no matrix hides behind another
             return jax.vmap(self.violation)(x, tilt, jnp.broadcast_to(scale, x.shape))
-        return traits.violation_by_prox(self, x, tilt, scale)
+        return violation_by_prox(self, x, tilt, scale)
 
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
 
-    def targets(self, x: Array) -> Array:
+    def held_to(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def complementarity(self, x: Array, tilt: Array) -> Array:
@@ -142,7 +141,7 @@ class NegLogDet(Function):
         error = jnp.abs(_symmetric_part(tilt) - self.weight * contract(root.conj(), root, (0, 0)))
         return jnp.where(_is_symmetric(x) & ~jnp.isnan(error), error, jnp.inf)
 
-    def curvatures(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         diagonal = self._diagonal(x)
         return self.weight / (diagonal[:, None] * diagonal[None])
 

@@ -9,9 +9,7 @@ from jax import Array
 from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape
 from jaxsplit.core.numerics import divide, epsilon, norm
 from jaxsplit.core.pytree import Given, converted, parameter, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.build import join_flat, split_flat
 
 
@@ -83,22 +81,22 @@ class SeparableSum(Function):
         return join_flat([h.prox(piece, step) for h, piece in self.each(v)])
 
     def project(self, x: Array) -> Array:
-        return join_flat([traits.project(h, piece) for h, piece in self.each(x)])
+        return join_flat([h.project(piece) for h, piece in self.each(x)])
 
-    def concavity(self) -> Numeric:
-        return jnp.max(jnp.array([jnp.max(traits.concavity(h)) for h in self.functions]))
+    def weak_convexity(self) -> Numeric:
+        return jnp.max(jnp.array([jnp.max(h.weak_convexity()) for h in self.functions]))
 
     def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        return join_flat([traits.stationarity(h, a, b, step) for h, a, b in self.each(x, tilt)])
+        return join_flat([h.stationarity(a, b, step) for h, a, b in self.each(x, tilt)])
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return join_flat([traits.violation(*each) for each in self.each(x, tilt, scale)])
+        return join_flat([h.violation(*own) for h, *own in self.each(x, tilt, scale)])
 
-    def targets(self, x: Array) -> Array:
-        return join_flat([traits.targets(h, piece) for h, piece in self.each(x)])
+    def held_to(self, x: Array) -> Array:
+        return join_flat([h.held_to(piece) for h, piece in self.each(x)])
 
     def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        found = [(traits.complementarity(h, a, b), a) for h, a, b in self.each(x, tilt)]
+        found = [(h.complementarity(a, b), a) for h, a, b in self.each(x, tilt)]
         if all(own is None for own, _ in found):
             return None
         return join_flat(
@@ -112,8 +110,8 @@ class SeparableSum(Function):
         if not values.ndim:
             return values
         pieces = self.each(values)
-        return join_flat([jnp.broadcast_to(traits.pooled(h, v), v.shape) for h, v in pieces])
+        return join_flat([jnp.broadcast_to(h.pooled(v), v.shape) for h, v in pieces])
 
     def in_units(self, unit: Array) -> Self:
         pieces = self.each(unit) if unit.ndim else ((h, unit) for h in self.functions)
-        return self.replace(functions=tuple(in_units(h, own) for h, own in pieces))
+        return self.replace(functions=tuple(h.in_units(own) for h, own in pieces))

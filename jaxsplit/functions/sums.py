@@ -11,11 +11,10 @@ from jax import Array
 from jaxsplit.core.closures import Callback
 from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_array, is_traced
 from jaxsplit.core.pytree import Changes, Given, Node, converted, data, fields
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function, added, composed
+from jaxsplit.functions.base import Function, Wrapper, added, composed
+from jaxsplit.functions.forms import QuadraticForm
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.shapes import argument_shape, check_fit, fits, joint_shapes
-from jaxsplit.functions.traits import QuadraticForm
 from jaxsplit.functions.transformed import transformed
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import as_operator, fit_target, has_no_rows
@@ -23,16 +22,12 @@ from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.diagonal import Identity
 
 
-class Term(Function):
+class Term(Wrapper):
     """h(Ax − b), from `h.of(A, b)`."""
 
-    h: Function
     A: Given[Operator | None] = converted(as_operator, default=None)
     b: Given[Array | None] = data(default=None)
 
-    smooth = property(lambda self: self.h.smooth)
-    convex = property(lambda self: self.h.convex)
-    bounded_curvature = property(lambda self: traits.has_bounded_curvature(self.h))
     has_prox = property(lambda self: self.A is None and self.h.has_prox)
 
     def check(self) -> Changes:
@@ -55,9 +50,7 @@ class Term(Function):
     def parameter_shapes(self) -> dict[str, Shape]:
         if self.shape is not None:
             return {}
-        return traits.parameter_shapes(self.h) | (
-            {} if self.b is None else {"b": jnp.shape(self.b)}
-        )
+        return self.h.parameter_shapes() | ({} if self.b is None else {"b": jnp.shape(self.b)})
 
     def _inside(self, x: Input) -> Array:
         image = as_array(x, "x") if self.A is None else self.A(x)
@@ -77,16 +70,13 @@ class Term(Function):
             return transformed(self.h, 1.0, self.b).prox(as_array(v, "v"), step)
         return self.h.prox(self._inside(v), step) + (0 if self.b is None else self.b)
 
-    def quadratic(self) -> QuadraticForm | None:
-        if (form := traits.quadratic(self.h)) is None:
+    def as_quadratic(self) -> QuadraticForm | None:
+        if (form := self.h.as_quadratic()) is None:
             return None
         A = self.A or Identity()
         like = jnp.zeros(A.out_shape or (), jnp.result_type(*jax.tree.leaves(self), float))
         q = like + form.q + (0 if self.b is None else form.P(like + self.b))
         return QuadraticForm(A.H @ form.P @ A, A.adjoint(q))
-
-    def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(h=traits.with_weight(self.h, weight))
 
     def opened(self, like: Array) -> Self:
         image = (
@@ -106,7 +96,7 @@ class Model(Function):
 
     smooth = property(lambda self: all(h.smooth for h in self.terms))
     convex = property(lambda self: all(h.convex for h in self.terms))
-    bounded_curvature = property(lambda self: all(map(traits.has_bounded_curvature, self.terms)))
+    bounded_curvature = property(lambda self: all(h.bounded_curvature for h in self.terms))
     shape = property(lambda self: next((h.shape for h in self.terms if h.shape is not None), None))
 
     def check(self) -> Changes:
@@ -129,7 +119,7 @@ class Model(Function):
         return functools.reduce(jnp.add, (h.gradient(x) for h in self.terms))
 
     def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(terms=(*self.terms[:-1], traits.with_weight(self.terms[-1], weight)))
+        return self.replace(terms=(*self.terms[:-1], self.terms[-1].with_weight(weight)))
 
     def __repr__(self) -> str:
         return " + ".join(map(brief, self.terms))

@@ -9,10 +9,9 @@ from jax import Array, lax
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.numerics import divide, epsilon, norm
 from jaxsplit.core.pytree import Given, data
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function, trait
+from jaxsplit.functions.base import Function, Wrapper, rescaled
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.traits import Piece
 
 
 def transformed(
@@ -24,28 +23,21 @@ def transformed(
     return (_Smooth if h.smooth else _Coupled)(h, unit, shift, factor)
 
 
-@trait
-def in_units(h: Function, unit: Array) -> Function:
-    """x ↦ h(unit·x), for positive units that are `pooled`."""
+@rescaled.register
+def _(h: Function, unit: Array) -> Function:
     return transformed(h, unit)
 
 
 def value_within(h: Function, t: Array, rounding: Array) -> Array:
     """h(t), taken on the edge of its domain if t is no farther outside than that."""
-    move = traits.project(h, t) - t
+    move = h.project(t) - t
     return h(t + lax.stop_gradient(jnp.where(norm(move) <= rounding, move, 0)))
 
 
-class Transformed(Function):
-    h: Function
+class Transformed(Wrapper):
     unit: Numeric
     shift: Given[Array] = data()
     factor: Numeric = 1.0
-
-    smooth = property(lambda self: self.h.smooth)
-    convex = property(lambda self: self.h.convex)
-    bounded_curvature = property(lambda self: traits.has_bounded_curvature(self.h))
-    shape = property(lambda self: self.h.shape)
 
     def inside(self, x: Array) -> Array:
         return self.unit * x - self.shift
@@ -60,21 +52,18 @@ class Transformed(Function):
         return self.factor * self.unit * self.h.gradient(self.inside(x))
 
     def parameter_shapes(self) -> dict[str, Shape]:
-        return traits.parameter_shapes(self.h) | {"b": jnp.shape(self.shift)}
+        return self.h.parameter_shapes() | {"b": jnp.shape(self.shift)}
 
-    def with_weight(self, weight: Numeric) -> Self:
-        return self.replace(h=traits.with_weight(self.h, weight))
-
-    def concavity(self) -> Numeric:
-        return self.factor * self.unit**2 * traits.concavity(self.h)
+    def weak_convexity(self) -> Numeric:
+        return self.factor * self.unit**2 * self.h.weak_convexity()
 
     def pooled(self, values: Array) -> Array:
-        return traits.pooled(self.h, values)
+        return self.h.pooled(values)
 
 
 class _Smooth(Transformed):
-    def curvatures(self, x: Array) -> Array:
-        return self.factor * self.unit**2 * traits.curvatures(self.h, self.inside(x))
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self.factor * self.unit**2 * self.h.hessian_diagonal(self.inside(x))
 
 
 class _Coupled(Transformed):
@@ -83,7 +72,7 @@ class _Coupled(Transformed):
         return self.outside(self.h.prox(self.inside(v), step * self.factor * unit**2))
 
     def project(self, x: Array) -> Array:
-        return self.outside(traits.project(self.h, self.inside(x)))
+        return self.outside(self.h.project(self.inside(x)))
 
     def __call__(self, x: Array) -> Array:
         """Taking off the shift may leave a point of the domain a rounding outside it."""
@@ -92,24 +81,24 @@ class _Coupled(Transformed):
         return self.factor * value_within(self.h, t, rounding)
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(h=in_units(self.h, unit), shift=self.shift / unit)
+        return self.replace(h=self.h.in_units(unit), shift=self.shift / unit)
 
     def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
         unit = jnp.max(self.unit)
         gain = self.factor * unit
-        return traits.stationarity(self.h, self.inside(x), tilt / gain, step * gain * unit) / unit
+        return self.h.stationarity(self.inside(x), tilt / gain, step * gain * unit) / unit
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         gain = self.factor * self.unit
         t = self.inside(x)
         t = jnp.where(x == self.outside(0.0), 0, t)
-        return gain * traits.violation(self.h, t, tilt / gain, scale / gain)
+        return gain * self.h.violation(t, tilt / gain, scale / gain)
 
-    def targets(self, x: Array) -> Array:
-        return self.outside(traits.targets(self.h, self.inside(x)))
+    def held_to(self, x: Array) -> Array:
+        return self.outside(self.h.held_to(self.inside(x)))
 
     def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        return traits.complementarity(self.h, self.inside(x), tilt / self.unit)
+        return self.h.complementarity(self.inside(x), tilt / self.unit)
 
 
 class _Entrywise(Transformed, Separable):
@@ -150,7 +139,7 @@ class _Entrywise(Transformed, Separable):
 
     def project(self, x: Array) -> Array:
         t = self.inside(x)
-        projected = traits.project(self.h, t)
+        projected = self.h.project(t)
         return jnp.where(projected == t, x, self.outside(projected))
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
@@ -162,7 +151,7 @@ class _Entrywise(Transformed, Separable):
         return self._step(1.0) * self.h.curvature(self.inside(x))
 
     def pieces(self) -> list[Piece] | None:
-        if (found := traits.pieces(self.h)) is None:
+        if (found := self.h.pieces()) is None:
             return None
         gain = self.factor * self.unit
         return [
@@ -183,7 +172,7 @@ class _Entrywise(Transformed, Separable):
         return _if_finite(self.outside, lower), _if_finite(self.outside, upper)
 
     def strong_convexity(self, x: Array) -> Numeric:
-        return jnp.min(self._step(1.0)) * traits.strong_convexity(self.h, self.inside(x))
+        return jnp.min(self._step(1.0)) * self.h.strong_convexity(self.inside(x))
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(h=self.h.heavier(factor))

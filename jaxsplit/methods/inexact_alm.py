@@ -8,7 +8,6 @@ from jax import Array, lax
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, above, check_count
 from jaxsplit.core.numerics import epsilon, norm, positive_or, real_scalar
 from jaxsplit.core.pytree import Given, parameter, static
-from jaxsplit.functions import traits
 from jaxsplit.methods.shared.method import after
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.shared.splitting import OneSolver
@@ -67,9 +66,7 @@ class InexactALM(Multiplier[_Memory, _Setup]):
         state = problem.starting_point(start)
         exact = self.exact_solver(problem, state)
         p, x = lax.stop_gradient((problem, state.x))
-        sigma = real_scalar(
-            traits.strong_convexity(p.f, x) if self.sigma is None else self.sigma, x
-        )
+        sigma = real_scalar(p.f.strong_convexity(x) if self.sigma is None else self.sigma, x)
         A_norm = jnp.sqrt(positive_or(p.A.squared_norm_bound(x), 1))
         memory = _Memory(state.dual, real_scalar(1, x), 1e-2 * norm(p.A(x) - p.b))
         return state.carrying(memory, _Setup(exact.rho, exact.x, sigma, A_norm))

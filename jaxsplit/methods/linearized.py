@@ -7,7 +7,6 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Given, parameter
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.shared.splitting import Setup, Splittable, Splitting
@@ -30,7 +29,7 @@ def _bounds(h: Function, K: Operator, x: Array) -> _Bounds:
     squared_norm = positive_or(K.squared_norm_bound(x), 1)
     if not h.smooth or isinstance(h, Separable):
         return _Bounds(squared_norm, None)
-    return _Bounds(squared_norm, h.lipschitz(x) * (1 if traits.has_bounded_curvature(h) else 2))
+    return _Bounds(squared_norm, h.lipschitz(x) * (1 if h.bounded_curvature else 2))
 
 
 def _move(h: Function, x: Array, tilt: Array, rho: Array, bounds: _Bounds) -> Array:
@@ -77,7 +76,7 @@ class LinearizedADMM(Splitting[Splittable, None, _Setup]):
 
     def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:
         curvature = state.setup.x.curvature
-        if self.delta is None or curvature is None or not traits.has_bounded_curvature(problem.f):
+        if self.delta is None or curvature is None or not problem.f.bounded_curvature:
             return {}
         message = "LinearizedADMM: delta must be at least f's curvature, ‖AᵀA‖ for least squares"
         return {message: self.delta >= curvature / NORM_MARGIN**1.1}

@@ -7,7 +7,6 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Given, converted, parameter
-from jaxsplit.functions import traits
 from jaxsplit.linear.systems import Solved
 from jaxsplit.methods.shared.definiteness import check_square, is_positive
 from jaxsplit.methods.shared.method import after
@@ -61,7 +60,7 @@ class MNormADMM(Splitting[Splittable, None, _Setup]):
     def _metric(self, p: TwoBlock, rho: Array) -> Operator:
         if self.delta is None:
             return self.M or Identity()
-        form = traits.quadratic(p.f)
+        form = p.f.as_quadratic()
         if form is None or not isinstance(p.A, Identity):
             raise TypeError(
                 "MNormADMM: delta needs a quadratic f and no K (A = Identity()); give M"

@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import Given, converted, parameter
-from jaxsplit.functions import traits
 from jaxsplit.methods.shared.definiteness import check_square, is_positive
 from jaxsplit.methods.shared.method import after
 from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
@@ -72,7 +71,7 @@ class RegularizedADMM(Splitting[Splittable, None, _Setup]):
         if self.alpha is not None:
             return self.alpha
         return rho * squared_norm + positive_or(
-            real_scalar(jnp.max(traits.concavity(problem.f)), rho), 0
+            real_scalar(jnp.max(problem.f.weak_convexity()), rho), 0
         )
 
     def conditions(self, problem: Splittable, state: _State) -> dict[str, Array]:

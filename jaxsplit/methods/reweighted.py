@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import static
-from jaxsplit.functions import traits
 from jaxsplit.functions.penalties import L0, L1, Penalty
 from jaxsplit.methods.shared.method import Method, smooth_composite
 from jaxsplit.problems.composite import Composite
@@ -59,7 +58,7 @@ class ReweightedL1(Method[Composite, Momentum, Array]):
         if not isinstance(p.g, Penalty) or isinstance(p.g, L0) or p.g.convex != isinstance(p.g, L1):
             raise TypeError("ReweightedL1 needs g to be LogSum, MCP, SCAD or L1; use ProxGradient")
         state = p.starting_point(start)
-        L = positive_or(p.f.lipschitz(state.y), 1) * (1 if traits.has_bounded_curvature(p.f) else 2)
+        L = positive_or(p.f.lipschitz(state.y), 1) * (1 if p.f.bounded_curvature else 2)
         return state.replace(x=state.y).carrying(at_rest(state.y), L)
 
     def step(self, problem: Composite, state: _State) -> _State:

@@ -11,11 +11,9 @@ from jaxsplit.core.control import unless_mapped
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import geometric_mean, positive_or
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.linear import krylov
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.operators.base import Operator
@@ -56,7 +54,7 @@ def _kkt_equations(problem: Problem, solution: Point) -> implicit.Equations:
     def residual(problem: Problem, point: Point) -> PyTree:
         problem, point = problem.in_units(units), counted(point)
         rows = [
-            k * traits.stationarity(block.h, block.point, block.tilt, 1 / (rho * k**2))
+            k * block.h.stationarity(block.point, block.tilt, 1 / (rho * k**2))
             for block, k in zip(problem.blocks(*point), gains, strict=True)
         ]
         first, *others = problem.terms(*point[:2])
@@ -76,13 +74,13 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
     f, g = params
     if isinstance(g, Separable):
         return _on_support(f, g, x)
-    curvature = traits.pooled(g, traits.curvatures(f, x))
+    curvature = g.pooled(f.hessian_diagonal(x))
     unit = power_of_two(lax.rsqrt(positive_or(curvature, geometric_mean(curvature))))
-    step = 1 / positive_or(in_units(f, unit).lipschitz(x / unit), 1)
+    step = 1 / positive_or(f.in_units(unit).lipschitz(x / unit), 1)
 
     def residual(params: tuple[Function, Function], z: Array) -> Array:
         f, g = params
-        return traits.stationarity(in_units(g, unit), z / unit, unit * f.gradient(z), step)
+        return g.in_units(unit).stationarity(z / unit, unit * f.gradient(z), step)
 
     solve = krylov.cg if g.smooth else krylov.least_squares
     return implicit.Equations(residual, functools.partial(krylov.for_derivative, solve), unit)
@@ -91,7 +89,7 @@ def _equations(params: tuple[Function, Function], x: Array) -> implicit.Equation
 def _on_support(f: Function, g: Separable, x: Array) -> implicit.Equations:
     """Entries at a kink or bound stay there; the others keep the gradient at zero."""
     free = g.is_free(x)
-    diagonal = traits.curvatures(f, x)
+    diagonal = f.hessian_diagonal(x)
     diagonal = jnp.broadcast_to(positive_or(diagonal, positive_or(jnp.max(diagonal), 1)), x.shape)
 
     def residual(params: tuple[Function, Separable], z: Array) -> Array:

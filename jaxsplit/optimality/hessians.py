@@ -6,7 +6,6 @@ from typing import TypeGuard
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel, Quadratic
@@ -37,7 +36,7 @@ def has_parts(smooth: Sequence[Smoothly]) -> bool:
 def blocks_of(smooth: Sequence[Smoothly], rows: Sequence[Operator]) -> Blocks:
     """With the rows of linear models after the given ones."""
     hessians = [
-        S.H @ h.quadratic().P @ S
+        S.H @ h.as_quadratic().P @ S
         for h, S in smooth
         if isinstance(h, Quadratic) and not is_diagonal(h)
     ]
@@ -52,5 +51,5 @@ def varying_parts(smooth: Sequence[Smoothly], z: Array) -> tuple[Array, list[Arr
             image = h.A(S(z))
             weights.append(jnp.broadcast_to(h.loss_curvature(image), image.shape).ravel())
         elif is_diagonal(h):
-            diagonal += S.adjoint(traits.hessian(h, S(z), jnp.ones_like(S(z))))
+            diagonal += S.adjoint(h.hessian_product(S(z), jnp.ones_like(S(z))))
     return diagonal, weights

@@ -14,7 +14,6 @@ from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import geometric_mean, positive_or
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node, nodes, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.groups import GroupL1
@@ -242,7 +241,7 @@ class Newton(Node):
 
 
 def _hessian_matrix(h: Function, select: Operator, z: Array) -> Array:
-    form = traits.quadratic(h)
+    form = h.as_quadratic()
     assert form is not None
     matrix = form.P.to_matrix(select(z)).astype(z.dtype)
     return (

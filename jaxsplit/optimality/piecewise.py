@@ -11,12 +11,11 @@ from jax import Array
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.core.pytree import Node, static
-from jaxsplit.functions import traits
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, is_quadratic
 from jaxsplit.functions.derived import Plus, summands
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.structured import SeparableSum
-from jaxsplit.functions.traits import Piece
 from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.operators.base import Basis, Operator, multiple_of_identity
 from jaxsplit.operators.build import Stack, join_flat, split_flat
@@ -101,7 +100,7 @@ class Piecewise(Node):
 
     @property
     def is_quadratic(self) -> bool:
-        return all(traits.is_quadratic(h) for h, _ in self.smooth)
+        return all(is_quadratic(h) for h, _ in self.smooth)
 
     def value(self, z: Array) -> Array:
         return sum((h(select(z)) for h, select in self.smooth), real_scalar(0, z))
@@ -111,13 +110,11 @@ class Piecewise(Node):
         return sum(parts, jnp.zeros_like(z))
 
     def hessian(self, z: Array, v: Array) -> Array:
-        parts = (S.adjoint(traits.hessian(h, S(z), S(v))) for h, S in self.smooth)
+        parts = (S.adjoint(h.hessian_product(S(z), S(v))) for h, S in self.smooth)
         return sum(parts, jnp.zeros_like(z))
 
     def curvatures(self, z: Array) -> Array:
-        parts = (
-            S.adjoint(traits.curvatures(h, S(z)) * S(jnp.ones_like(z))) for h, S in self.smooth
-        )
+        parts = (S.adjoint(h.hessian_diagonal(S(z)) * S(jnp.ones_like(z))) for h, S in self.smooth)
         return sum(parts, jnp.zeros_like(z))
 
     def offsets(self, like: Array) -> Array:
@@ -134,7 +131,7 @@ class Piecewise(Node):
         """On axis 0, for each row; a row with fewer has idle ones."""
 
         def own(h: Separable | Cone, rows: Array) -> list[Piece]:
-            return [h.piece(rows)] if isinstance(h, Cone) else traits.pieces(h) or []
+            return [h.piece(rows)] if isinstance(h, Cone) else h.pieces() or []
 
         rows = split_flat(self.offsets(like), self.K.shapes)
         count = max(1, *map(len, map(own, (h for h, _, _ in self.terms), rows)))
@@ -194,7 +191,7 @@ def after(K: Operator, select: Operator) -> Operator:
 
 
 def _rough(h: Function, shape: Shape) -> Separable | Cone | None:
-    is_pieces = isinstance(h, Separable) and traits.pieces(h) is not None
+    is_pieces = isinstance(h, Separable) and h.pieces() is not None
     return typing.cast(Separable, h) if is_pieces else cone_of(h, shape)
 
 

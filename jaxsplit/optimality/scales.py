@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.numerics import geometric_mean, norm, positive_or, real_scalar
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import SquaredDistance
 from jaxsplit.functions.smooth import LinearModel
@@ -56,7 +55,7 @@ def scales(blocks: Sequence[Block], tied: Sequence[bool] = (False, False)) -> Sc
     # A block that enters by a multiple of the identity is counted in the rows' unit.
     factors = {i: f for i, b in enumerate(blocks) if (f := multiple_of_identity(b.K)) is not None}
     for index in factors:
-        rows = traits.pooled(blocks[index].h, rows)
+        rows = blocks[index].h.pooled(rows)
         rows = jnp.max(rows) if tied[index] else rows
     rows = power_of_two(rows)
     for index, factor in factors.items():
@@ -73,10 +72,10 @@ def units_to_solve_in(problem: Problem, point: State) -> Units:
 
 def _part(block: Block, tied: bool) -> Part:
     def pooled(units: Array) -> Array:
-        shared = geometric_mean(units) if tied else 1 / traits.pooled(block.h, 1 / units)
+        shared = geometric_mean(units) if tied else 1 / block.h.pooled(1 / units)
         return jnp.broadcast_to(shared, units.shape)
 
-    curvature = traits.curvatures(block.h, block.point)
+    curvature = block.h.hessian_diagonal(block.point)
     return Part.of(block.K, curvature, block.point)._replace(pooled=pooled)
 
 
@@ -100,11 +99,11 @@ def natural_rho(problem: Problem, x: Array, y: Array, dual: Array) -> Array:
     for h, K, point, _ in blocks:
         k, unit = gain(K, point), probe(point)
         curvatures.append(
-            mean_eigenvalue(functools.partial(traits.hessian, h, point), point) / k**2
+            mean_eigenvalue(functools.partial(h.hessian_product, point), point) / k**2
         )  # type: ignore[misc]
         if not h.smooth:
             reach = positive_or(constraint_size, 1) / k
-            rise = h(traits.project(h, reach * unit)) - h(traits.project(h, 0 * unit))
+            rise = h(h.project(reach * unit)) - h(h.project(0 * unit))
             slopes.append(positive_or(rise, 0) / (k * reach) ** 2)
     known = jnp.stack([positive_or(curvature, 0) for curvature in curvatures])
     if slopes:

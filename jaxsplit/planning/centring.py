@@ -14,7 +14,6 @@ from jaxsplit.core.control import in_any_lane
 from jaxsplit.core.inputs import Input, is_traced
 from jaxsplit.core.numerics import divide
 from jaxsplit.core.products import contract
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.merged import tilted
 from jaxsplit.functions.smooth import LinearModel
@@ -43,7 +42,7 @@ class Centring(Reduction):
         if not (isinstance(problem, Composite) and problem.has_gradient):
             return False
         A = problem.f.A if isinstance(problem.f, LinearModel | Term) else None
-        if not (isinstance(A, Dense) and A.is_dense and traits.may_ignore_entries(problem.g)):
+        if not (isinstance(A, Dense) and A.is_dense and problem.g.may_ignore_entries()):
             return False
         if is_traced(A):
             return not problem.is_complex
@@ -54,7 +53,7 @@ class Centring(Reduction):
     def of(cls, problem: Problem, point: State) -> Self:
         matrix, like = _matrix(problem).A, point.x
         constants, offsets = _levels(matrix[_sampled(len(matrix))], jnp)
-        is_ignored = traits.is_ignored(vars(problem)["g"], like).reshape(len(like), -1)
+        is_ignored = vars(problem)["g"].is_ignored(like).reshape(len(like), -1)
         # Lanes agree on the intercept, so that they go on sharing the matrix.
         is_free = ~in_any_lane(~jnp.all(is_ignored, 1))
         intercept = jnp.argmax(is_free & (constants != 0))

@@ -10,7 +10,6 @@ from jaxsplit.core import backend
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import Node, nodes, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.denoiser import Denoiser
@@ -208,7 +207,7 @@ def _last_resort(problem: Problem, point: State) -> _LastResort | None:
     is_fit = (
         problem.has_gradient
         and isinstance(problem.f, LinearModel)
-        and traits.has_blocks(problem.g, point.x.ndim)
+        and problem.g.has_blocks(point.x.ndim)
     )
     is_conic = form and form.cones and problem.f.convex and not is_fit
     if form and is_conic and newton.is_affordable(form, at_last=True):

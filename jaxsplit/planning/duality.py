@@ -5,12 +5,11 @@ from typing import Self
 import jax.numpy as jnp
 
 from jaxsplit.core.pytree import nodes
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal, Linear
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.merged import tilted
 from jaxsplit.functions.separable import Box, Separable, SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares
-from jaxsplit.functions.traits import Piece
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.problems.base import Problem
@@ -36,7 +35,7 @@ class Duality(Reduction):
         if type(f) is not SquaredDistance or jnp.ndim(f.weight) or problem.K.trailing:
             return False
         is_loss = isinstance(g, Separable) and not any(isinstance(h, Equal) for h in nodes(g))
-        return is_loss and len(traits.pieces(g) or ()) == 1 and not problem.is_complex
+        return is_loss and len(g.pieces() or ()) == 1 and not problem.is_complex
 
     @classmethod
     def of(cls, problem: Problem, point: State) -> Self:
@@ -45,7 +44,7 @@ class Duality(Reduction):
 
     @property
     def piece(self) -> Piece:
-        return (traits.pieces(self.g) or [])[0]
+        return (self.g.pieces() or [])[0]
 
     def apply(self, problem: Problem) -> Problem:
         (lower, upper, center, softness), weight = self.piece, self.f.weight

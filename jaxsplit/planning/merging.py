@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsplit.core.numerics import positive_or
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus
@@ -142,5 +141,5 @@ def with_units(f: Part, g: Part, quadratics: Sequence[Part]) -> Part:
 
 def _with_slopes(f: NegLogDet, g: Function, *costs: Linear) -> Function:
     cost = functools.reduce(jnp.add, (h.c for h in costs))
-    slopes = jnp.abs(cost) + positive_or(traits.thresholds(g, cost), 0)
+    slopes = jnp.abs(cost) + positive_or(g.zero_thresholds(cost), 0)
     return f.replace(slopes=lax.stop_gradient(jnp.diagonal(slopes)))

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxsplit.core import robust
 from jaxsplit.core.numerics import divide
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares
@@ -42,7 +41,7 @@ class Origin(Reduction):
     def of(cls, problem: Problem, point: State) -> Self:
         """At the constant that fits best, outliers aside."""
         assert isinstance(problem, Composite)
-        form, ones = traits.quadratic(problem.f), jnp.ones_like(point.x)
+        form, ones = problem.f.as_quadratic(), jnp.ones_like(point.x)
         assert form is not None
         weights = form.P(ones)
         levels = jnp.abs(divide(form.q * ones, weights))

@@ -14,7 +14,6 @@ from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.precision import in_float64
 from jaxsplit.core.pytree import Node, cast, nodes, signature, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.guarded import GuardedADMM
@@ -118,7 +117,7 @@ class Plan(Node):
     def at(self, weight: Numeric) -> Self:
         """With a new weight, in the old one's shape, for g or a sum's last term."""
         if self.sources is None:
-            return self.replace(problem=self.problem.replace(g=traits.with_weight(self.g, weight)))
+            return self.replace(problem=self.problem.replace(g=self.g.with_weight(weight)))
         problem = self.problem.replace(**self.sources.parts_at(weight))
         return self.replace(problem=problem.replace(**problem.check() or {}), sources=None)
 

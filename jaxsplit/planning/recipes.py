@@ -5,7 +5,6 @@ from typing import NamedTuple, TypeAlias
 
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.pytree import Node, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 
 # A term's position, or a function and the recipes of its arguments.
@@ -35,7 +34,7 @@ class Sources(Node):
 
     def parts_at(self, weight: Numeric) -> dict[str, Function]:
         """Those that change with the last term's weight."""
-        terms = *self.terms[:-1], traits.with_weight(self.terms[-1], weight)
+        terms = *self.terms[:-1], self.terms[-1].with_weight(weight)
         return {k: _built(recipe, terms) for k, recipe in self.recipes if self.holds_last_term(k)}
 
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 
 from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.pytree import fields, nodes
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, field_shapes
 from jaxsplit.functions.losses import Huber
 from jaxsplit.functions.ordered import Simplex
 from jaxsplit.functions.separable import Box, Separable, SquaredDistance, Zero
@@ -57,7 +56,7 @@ def _arranged(model: Function, parts: _Parts) -> tuple[Part, Part, Operator | No
 
     if not (smooth or mapped) and len(direct) == 2:
         f, g = direct  # the answer is g's output, and so has its zeros and bounds
-        is_piecewise = all(traits.pieces(part.h) is not None for part in direct)
+        is_piecewise = all(part.h.pieces() is not None for part in direct)
         if not is_piecewise and merging.can_fold(f, quadratics):
             return merging.folded(merging.with_units(f, g, quadratics), quadratics), g, None
 
@@ -161,6 +160,6 @@ def _rank(part: Part) -> PyTree:
         [type(h).__name__ for h in functions],
         () if term.A is None else (1, *(term.A.out_shape or ())),
         [str(mode) for mode in modes if isinstance(mode, int | str | None)],
-        [shape for h in functions for shape in traits.field_shapes(h).values()],
+        [shape for h in functions for shape in field_shapes(h).values()],
         () if term.b is None else (1, *jnp.shape(term.b)),
     )

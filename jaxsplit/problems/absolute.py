@@ -10,7 +10,6 @@ from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions.derived import Kinked, Plus
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.shapes import argument_shape, check_fit
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.operators.diagonal import Identity
@@ -61,7 +60,7 @@ class AbsConstrained(TwoFunctions):
 
     def in_units(self, units: Units) -> Self:
         rest = self._without_y().in_units(units)
-        return self.replace(f=rest.f, g=in_units(self.g, units.rows), A=rest.A, b=rest.b)
+        return self.replace(f=rest.f, g=self.g.in_units(units.rows), A=rest.A, b=rest.b)
 
     def terms(self, x: Array, y: Array) -> list[Array]:
         Ax, minus_b = self._without_y().terms(x, y)

@@ -10,7 +10,6 @@ from jax import Array
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.pytree import Changes, Given, Node, converted, nodes, opened
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.structured import SeparableSum
@@ -95,7 +94,7 @@ class Problem(Node):
         """A full iterate from None, an array for x, or a State; zero where nothing is given."""
         given = start if isinstance(start, State) else None if start is None else State(start)
         shapes = self.shapes(None if given is None else jnp.shape(given.x))
-        if shapes is None and traits.parameter_shapes(self.f):
+        if shapes is None and self.f.parameter_shapes():
             shapes = self.shapes(())
         if shapes is None:
             raise ValueError("nothing tells the shape of x; pass start=jnp.zeros(shape)")
@@ -111,7 +110,7 @@ class Problem(Node):
         return self._completed(State(parts["x"], parts.get("y"), parts["dual"]), given)
 
     def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
-        return point.replace(x=traits.project(self.f, point.x))
+        return point.replace(x=self.f.project(point.x))
 
     def opened_at(self, x: Array, y: Array) -> Self:
         """The problem with the user's functions traced, for variables like x and y."""
@@ -147,7 +146,7 @@ class TwoFunctions(Problem):
         return self.f(x) if y is None else self.f(x) + self.g(y)
 
     def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
-        return super()._completed(point, given).replace(y=traits.project(self.g, point.y))
+        return super()._completed(point, given).replace(y=self.g.project(point.y))
 
 
 def constraint_in_units(K: Operator, rows: Array, unit: Array, is_uneven: bool = False) -> Operator:

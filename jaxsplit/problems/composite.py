@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core import implicit
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.groups import Grouped, SparseGroups
@@ -17,7 +16,6 @@ from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.functions.structured import SeparableSum
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import Stack, as_operator, has_no_rows, split_flat
 from jaxsplit.operators.diagonal import Identity, Itself
@@ -103,7 +101,7 @@ class Composite(TwoFunctions):
         """f(x) + g(Kx); g(y) stands in where a rounding of Kx would make g jump."""
         penalty = self.g(x if self.K is None else self.K(x))
         if self.K is not None and y is not None:
-            jumps = (penalty == jnp.inf) | jnp.any(traits.concavity(self.g) == jnp.inf)
+            jumps = (penalty == jnp.inf) | jnp.any(self.g.weak_convexity() == jnp.inf)
             penalty = jnp.where(jumps, self.g(y), penalty)
         return self.f(x) + penalty
 
@@ -163,4 +161,4 @@ class Composite(TwoFunctions):
         x, y = units.blocks
         if (K := self.K) is not None:
             K = constraint_in_units(K, units.rows, x, unsettles_rows(self.g, Identity(), K))
-        return self.replace(f=in_units(self.f, x), g=in_units(self.g, y), K=K)
+        return self.replace(f=self.f.in_units(x), g=self.g.in_units(y), K=K)

@@ -9,7 +9,6 @@ from jax import Array
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions.shapes import argument_shape, check_fit
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.base import Operator, output_shape
 from jaxsplit.operators.build import as_operator, fit_target, has_no_rows
 from jaxsplit.problems.base import Block, LinearParts, Problem, Units, constraint_in_units
@@ -60,7 +59,7 @@ class EqualityConstrained(Problem):
     def in_units(self, units: Units) -> Self:
         (x, *_), rows = units
         A = constraint_in_units(self.A, rows, x)
-        return self.replace(f=in_units(self.f, x), A=A, b=self.b / rows)
+        return self.replace(f=self.f.in_units(x), A=A, b=self.b / rows)
 
     def terms(self, x: Array, y: Array) -> list[Array]:
         Ax = self.A(x)

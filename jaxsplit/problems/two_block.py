@@ -11,7 +11,6 @@ from jaxsplit.core.pytree import Changes, Given, converted, data
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Section, plus
 from jaxsplit.functions.shapes import argument_shape, check_fit
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import as_operator, fit_target
 from jaxsplit.problems.base import (
@@ -88,8 +87,8 @@ class TwoBlock(TwoFunctions):
     def in_units(self, units: Units) -> Self:
         (x, y), rows = units
         return self.replace(
-            f=in_units(self.f, x),
-            g=in_units(self.g, y),
+            f=self.f.in_units(x),
+            g=self.g.in_units(y),
             A=constraint_in_units(self.A, rows, x, unsettles_rows(self.g, self.B, self.A)),
             B=constraint_in_units(self.B, rows, y, unsettles_rows(self.f, self.A, self.B)),
             c=self.c / rows,

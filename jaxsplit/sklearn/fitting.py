@@ -15,7 +15,6 @@ from jaxsplit.drivers.path import path
 from jaxsplit.drivers.run import default_tol
 from jaxsplit.drivers.solution import Status
 from jaxsplit.drivers.solve import solve
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.sums import terms_of
@@ -42,7 +41,7 @@ class Task(NamedTuple):
     ) -> tuple[np.ndarray, Status, int]:
         is_cheap = self.loss.is_smooth and isinstance(self.g, Separable)
         tightens = tol is None and is_cheap and shares.dtype == np.float64
-        g = traits.with_weight(self.g, float(alpha))
+        g = self.g.with_weight(float(alpha))
         aim = _TIGHT_TOL if tightens else tol
         x, code, steps, residual = self._call(
             _fit, g, shares, start, aim, max_steps, may_repeat=True
@@ -115,7 +114,7 @@ def _top(
     loss: Loss, A: Operator, targets: Array, g: Function, shares: Array, zero: Array, max_steps: int
 ) -> Array:
     g = terms_of(g)[-1]  # a box that stands apart could only lower the answer
-    f, penalised = loss.term(A, targets, shares), traits.thresholds(g, zero) > 0
+    f, penalised = loss.term(A, targets, shares), g.zero_thresholds(zero) > 0
     fitted = solve(f + zero_where(penalised, zero), max_steps=max_steps)
     # The box's multiplier is what holds each entry at zero.
     gradient = f.gradient(fitted.x) if f.smooth else -fitted.dual[-zero.size :].reshape(zero.shape)

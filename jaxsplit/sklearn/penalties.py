@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import static
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.derived import Plus
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.groups import Grouped, SparseGroups
 from jaxsplit.functions.merged import Signed
 from jaxsplit.functions.ordered import L1Ball, SortedL1
@@ -25,8 +25,7 @@ from jaxsplit.functions.separable import Bounded, Box, Separable, Zero
 from jaxsplit.functions.shapes import check_fit
 from jaxsplit.functions.structured import L2Ball
 from jaxsplit.functions.sums import Model, Term, brief, terms_of
-from jaxsplit.functions.traits import Piece
-from jaxsplit.functions.transformed import Transformed, in_units, transformed
+from jaxsplit.functions.transformed import Transformed, transformed
 from jaxsplit.planning import splitting
 
 
@@ -111,39 +110,35 @@ class _AlphaCoupled(Function):
         return self._on_features(self.base.prox(v[: self.features], step * self.weight), v)
 
     def project(self, x: Array) -> Array:
-        return self._on_features(traits.project(self.base, x[: self.features]), x)
+        return self._on_features(self.base.project(x[: self.features]), x)
 
     def pooled(self, values: Array) -> Array:
         if not values.ndim:
             return values
         rest = jnp.max(values.reshape(len(values), -1), 1).reshape(-1, *(1,) * (values.ndim - 1))
-        return self._on_features(
-            traits.pooled(self.base, values[: self.features]), rest + 0 * values
-        )
+        return self._on_features(self.base.pooled(values[: self.features]), rest + 0 * values)
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(base=in_units(self.base, unit[: self.features] if unit.ndim else unit))
+        return self.replace(base=self.base.in_units(unit[: self.features] if unit.ndim else unit))
 
-    def thresholds(self, like: Array) -> Array:
-        own = traits.thresholds(self.base, like[: self.features])
+    def zero_thresholds(self, like: Array) -> Array:
+        own = self.base.zero_thresholds(like[: self.features])
         return self._on_features(
             jnp.where(self.weight > 0, self.weight * own, 0), jnp.zeros_like(like)
         )
 
     def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
         weight = positive_or(self.weight, 1)
-        own = traits.violation(
-            self.base, *(v[: self.features] for v in (x, tilt / weight, scale / weight))
-        )
+        own = self.base.violation(*(v[: self.features] for v in (x, tilt / weight, scale / weight)))
         return jnp.where(
             self.weight > 0, self._on_features(weight * own, jnp.abs(tilt)), jnp.abs(tilt)
         )
 
     def has_blocks(self, ndim: int) -> bool:
-        return traits.has_blocks(self.base, ndim)
+        return self.base.has_blocks(ndim)
 
-    def blocks(self, like: Array) -> Blocks:
-        labels, *weights = traits.blocks(self.base, like[: self.features])
+    def as_blocks(self, like: Array) -> Blocks:
+        labels, *weights = self.base.as_blocks(like[: self.features])
         if labels is not None:
             labels = self._on_features(labels, jnp.arange(len(like), dtype=labels.dtype))
         widths = [(0, len(like) - self.features)] + [(0, 0)] * (like.ndim - 1)
@@ -189,7 +184,7 @@ class AlphaPenalty(Separable):
         return jnp.where(self.applies, self._h.prox(v, step), v)
 
     def project(self, x: Array) -> Array:
-        return jnp.where(self.applies, traits.project(self._h, x), x)
+        return jnp.where(self.applies, self._h.project(x), x)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         left, right = self._h.slopes(x)
@@ -209,11 +204,11 @@ class AlphaPenalty(Separable):
         return self._h.kink()
 
     def pieces(self) -> list[Piece] | None:
-        found = traits.pieces(self._h)
+        found = self._h.pieces()
         return found and jax.tree.map(lambda part: jnp.where(self.applies, part, 0), found)
 
-    def concavity(self) -> Numeric:
-        return traits.concavity(self._h)
+    def weak_convexity(self) -> Numeric:
+        return self._h.weak_convexity()
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(weight=factor * self.weight)

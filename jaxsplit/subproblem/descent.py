@@ -11,7 +11,6 @@ from jaxsplit.core import control
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear.systems import Solved, inner_reduction
@@ -39,7 +38,7 @@ def extrapolate(
     """
     alpha, theta = next_momentum(momentum.alpha)
     ahead = x + theta * (x - previous)
-    if not traits.has_bounded_curvature(f):
+    if not f.bounded_curvature:
         restart |= ~jnp.isfinite(f(ahead))
     return control.cond(
         restart | (inner(momentum.point - x, x - previous) > 0),
@@ -50,7 +49,7 @@ def extrapolate(
 
 def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: Array) -> Momentum:
     """Set `caution` so that caution·L covers f's curvature along the coming step."""
-    if traits.has_bounded_curvature(f):
+    if f.bounded_curvature:
         return momentum
     f, g, point, gradient, L = lax.stop_gradient((f, g, momentum.point, gradient, L))
 

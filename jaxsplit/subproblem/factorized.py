@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, positive_or
 from jaxsplit.core.pytree import map_nodes, nodes
-from jaxsplit.functions import traits
+from jaxsplit.functions.base import is_quadratic
 from jaxsplit.functions.derived import summands
 from jaxsplit.linear import krylov
 from jaxsplit.linear.sparse.factor import LDL
@@ -33,7 +33,7 @@ def terms(problem: Problem) -> tuple[list[Smoothly], list[Operator]] | None:
         return None
     (select,) = selections([problem.K.in_shape])
     smooth = [Smoothly(h, select) for h in summands(problem.f)]
-    if problem.is_complex or not (traits.is_quadratic(problem.f) and hessians.has_parts(smooth)):
+    if problem.is_complex or not (is_quadratic(problem.f) and hessians.has_parts(smooth)):
         return None
     return smooth, [after(K, select) for _, K in problem.pairs()]
 

@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus, QuadraticTerm, plus
 from jaxsplit.functions.separable import Separable, SquaredDistance
@@ -106,7 +105,7 @@ def prepare(
         is_plain = Ridge.suits(K) and M is None and G is None
         if isinstance(h, SquaredDistance) and jnp.ndim(h.weight) == 0 and is_plain:
             return _RidgeOnConstraint(penalty, Ridge.of(K, h.weight / rho, like), h)
-        if (form := traits.quadratic(h)) is not None:
+        if (form := h.as_quadratic()) is not None:
             P = form.P if G is None else form.P + G
             return _Linear(penalty, systems.prepare(P, penalty.Q, rho, like, sparse), form.q)
     G_norm = 0.0 if G is None else NORM_MARGIN * jnp.abs(largest_eigenvalue(G, like))

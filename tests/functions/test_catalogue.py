@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from reference import central_difference, gaussian
 
 import jaxsplit as js
-from jaxsplit.functions import traits
 
 rng = np.random.default_rng(0)
 W, C = rng.uniform(0.5, 2, (2, 3, 3))
@@ -108,7 +107,7 @@ PIECEWISE += [js.ElasticNet(W, C), js.Bounded(js.L1(W), -9, np.inf), js.SquaredD
 def test_pieces_add_up_to_the_function(h):
     t, grid = 2 * np.random.default_rng(3).standard_normal((3, 3)), np.linspace(-12, 12, 24_001)
     total = 0
-    for lower, upper, center, softness in traits.pieces(h):
+    for lower, upper, center, softness in h.pieces():
         u = np.clip(grid[:, None, None], lower, upper)
         total += np.max(u * (t - center) - softness * u**2 / 2, axis=0).sum()
     assert_allclose(total, h(t), atol=1e-5)
@@ -129,7 +128,7 @@ def test_losses_of_a_linear_predictor():
         (js.Multinomial(A, labels, np.arange(7)), C),
     ):
         assert_allclose(np.sum(f.gradient(x)), central_difference(f, x), atol=1e-6)
-        assert_allclose(f.hessian(x, x), central_difference(f.gradient, x, x), atol=1e-6)
+        assert_allclose(f.hessian_product(x, x), central_difference(f.gradient, x, x), atol=1e-6)
 
 
 MISTAKES = [

@@ -274,3 +274,10 @@ def test_a_map_that_is_not_linear_is_refused(A):
         solve([4, 9, 1])
     if isinstance(A, Rectifier):  # under a trace all go one way
         assert (jax.vmap(solve)(jnp.ones((2, 3))).status == js.Status.INVALID_PARAMETER).all()
+
+
+def test_a_field_may_not_hide_a_method():
+    with pytest.raises(TypeError, match="strong_convexity hides a method"):
+
+        class Ridge(js.Function):
+            strong_convexity: float

@@ -10,8 +10,6 @@ from random_sums import NARROW, NORMS, SEPARABLE, SHAPE, SPELLINGS, pick
 
 import jaxsplit as js
 from jaxsplit.core.pytree import nodes, signature
-from jaxsplit.functions import traits
-from jaxsplit.functions.transformed import in_units
 from jaxsplit.planning import splitting
 from jaxsplit.planning.centring import Centring
 from jaxsplit.planning.elimination import Elimination
@@ -82,7 +80,7 @@ def assert_is_prox(h, value, rng):
     assert cost(x) < np.inf
     assert all(cost(x) <= cost(x + t * (other - x)) + 1e-9 for t in (1, 0.1, 1e-3))
     tilt = (x - v) / step
-    assert jnp.max(traits.violation(h, x, tilt, jnp.abs(tilt) + 1)) < 1e-7
+    assert jnp.max(h.violation(x, tilt, jnp.abs(tilt) + 1)) < 1e-7
 
 
 @pytest.mark.parametrize("batch", range(2))
@@ -93,9 +91,9 @@ def test_merged_proxes_are_optimal_in_any_units(batch):
         for h in merged_proxes(rng):
             if not all(jnp.all(part.holds()) for part in nodes(h)):
                 continue  # its bounds contradict each other
-            unit = traits.pooled(h, jnp.asarray(2.0 ** rng.integers(-2, 3, SHAPE)))
+            unit = h.pooled(jnp.asarray(2.0 ** rng.integers(-2, 3, SHAPE)))
             assert_is_prox(h, h, rng)
-            assert_is_prox(in_units(h, unit), lambda z, h=h, unit=unit: h(unit * z), rng)
+            assert_is_prox(h.in_units(unit), lambda z, h=h, unit=unit: h(unit * z), rng)
             count += 1
     assert count > 200
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.numerics import divide, short_sum
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.operators.eigenvalues import probe
@@ -132,7 +131,7 @@ class Pieces(NamedTuple):
         def consistent(h: Separable | Cone, argument: Array, slope: Array) -> tuple[Array, Array]:
             if isinstance(h, Cone):
                 return argument, slope
-            argument = traits.project(h, argument)
+            argument = h.project(argument)
             left, right = h.slopes(argument)
             return argument, jnp.where(slope < left, left, jnp.where(slope > right, right, slope))
 

@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import add_scaled, positive_or, real_scalar
 from jaxsplit.core.pytree import Given, parameter
-from jaxsplit.functions import traits
 from jaxsplit.methods.primal_dual.balance import Balance, Iterate
 from jaxsplit.methods.primal_dual.parts import Parts
 from jaxsplit.methods.shared.method import Method
@@ -68,7 +67,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
         """Whether it is sure of a step that is safe for f."""
         if not (isinstance(problem, Composite) and problem.g.has_prox):
             return False
-        return traits.has_bounded_curvature(problem.f) or not problem.f.smooth
+        return problem.f.bounded_curvature or not problem.f.smooth
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not (isinstance(problem, Composite) and problem.g.has_prox):
@@ -112,7 +111,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
         for (g, K), u, step in zip(parts.blocks, old.duals, 1 / sigmas, strict=True):
             v = K(ahead) + step * u
             ys.append(g.prox(v, step))
-            duals.append(traits.slope_at_prox(g, v, step))
+            duals.append(g.slope_at_prox(v, step))
 
         relaxation = self._relaxation if parts.smooth is None else _RELAXATION_WITH_GRADIENT
         relaxed = add_scaled(old, relaxation, add_scaled(Iterate(x, duals), -1, old))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus, summands
@@ -58,7 +57,7 @@ class Parts(NamedTuple):
 
     def prox(self, v: Array, step: Array) -> tuple[Array, Array]:
         """Of h and the quadratics, and the subgradient of h there."""
-        forms: list[PyTree] = [traits.quadratic(each) for each in self.quadratics]
+        forms: list[PyTree] = [each.as_quadratic() for each in self.quadratics]
         damping = 1 / (1 + step * sum(form.P.spectrum(Basis.ENTRIES) for form in forms))
         v, step = damping * (v + step * sum(form.q for form in forms)), damping * step
-        return self.h.prox(v, step), traits.slope_at_prox(self.h, v, step)
+        return self.h.prox(v, step), self.h.slope_at_prox(v, step)

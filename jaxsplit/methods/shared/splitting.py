@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import Given, Node, parameter
-from jaxsplit.functions import traits
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.operators.base import multiple_of_identity
 from jaxsplit.optimality.scales import natural_rho
@@ -73,7 +72,7 @@ class Splitting(Method[P, M, S]):
         bounds = [b.h.lipschitz(b.point) / b.K.squared_norm_bound(b.point) for b in smooth]
         L = positive_or(jnp.max(jnp.stack(bounds)), natural) if bounds else natural
         if parts[0].h.smooth and parts[0].h.convex:  # then a mildly concave g needs less
-            concavity = real_scalar(jnp.max(traits.concavity(parts[-1].h)), L)
+            concavity = real_scalar(jnp.max(parts[-1].h.weak_convexity()), L)
             rho = jnp.clip(2 * concavity, jnp.clip(40 * concavity, L / 8, L / 2), 2 * L)
             if multiple_of_identity(parts[0].K) is not None:
                 return rho

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.numerics import divide, epsilon, reduce_together
-from jaxsplit.functions import traits
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
 
@@ -125,7 +124,7 @@ def solve(
     )
     start = _Carry(model.x, model.gradient, -descent, descent, reach, busy, jnp.int32(0))
     end = repeat(advance, start, while_=lambda c: c.busy)
-    return traits.project(g, end.x), end.steps
+    return g.project(end.x), end.steps
 
 
 def _lowers(model: QuadraticModel, x: Array, move: Array, gradient: Array, push: Array) -> Array:

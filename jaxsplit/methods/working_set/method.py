@@ -11,7 +11,6 @@ from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, norm, positive_or, real_scalar
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import is_speculating
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import first_column
 from jaxsplit.functions.losses import KL
@@ -66,7 +65,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
             return False
         if is_entrywise(A, g):
             return True
-        keeps_rows = isinstance(g, Separable) and g.convex or traits.has_blocks(g, len(A.in_shape))
+        keeps_rows = isinstance(g, Separable) and g.convex or g.has_blocks(len(A.in_shape))
         return keeps_rows and len(A.in_shape) <= 2 and not A.distributed
 
     @staticmethod
@@ -95,7 +94,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
             jnp.asarray(False),
         )
         squares = jnp.broadcast_to(f.summary().squared_lengths, x.shape)
-        squares = first_column(traits.pooled(g, squares))
+        squares = first_column(g.pooled(squares))
         squares = positive_or(squares, positive_or(jnp.max(squares), 1))
         state = State(state.y, state.y, state.dual, value=point.value, gradient=gradient)
         return state.carrying(memory, squares)
@@ -108,7 +107,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         f, A, g = _parts(problem)
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
-        new = _round(*lax.stop_gradient((f, A, g, traits.concavity(problem.g), state)))
+        new = _round(*lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state)))
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
@@ -144,7 +143,7 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
         if (coupling := f.loss_coupling(z)) is not None:
             coupling *= jnp.sqrt(1 - damping)
     typical = jnp.mean(weights if coupling is None else weights - coupling**2)
-    penalty = g if isinstance(g, Separable) else traits.blocks(g, x)
+    penalty = g if isinstance(g, Separable) else g.as_blocks(x)
     gradient, diagonal = f.centred(state.gradient), positive_or(typical, 1) * state.setup
     return QuadraticModel(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
 
@@ -198,7 +197,7 @@ def _shortened(
     def halve(trial: PyTree) -> PyTree:
         share = jnp.where(trial[2] > tuning.SHORTEST_SHARE, trial[2] / 2, 0)
         x, z = select(share == 1, new, add_scaled(old, share, add_scaled(new, -1, old)))
-        return *select(share == 0, old, (traits.project(g, x), z)), share
+        return *select(share == 0, old, (g.project(x), z)), share
 
     def rises(trial: PyTree) -> Array:
         loss = f.between(old[1], trial[1]).loss

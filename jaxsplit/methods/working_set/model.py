@@ -8,7 +8,6 @@ from jax.typing import DTypeLike
 
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, short_sum
-from jaxsplit.functions import traits
 from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.operators.dense import Matrix, pick
@@ -60,7 +59,7 @@ class QuadraticModel(NamedTuple):
 
         `gradient` is the loss's at x, and `push` is the Hessian times `move`.
         """
-        penalty = self.g.entries(traits.project(self.g, x + move)) - self.g.entries(x)
+        penalty = self.g.entries(self.g.project(x + move)) - self.g.entries(x)
         return move * (gradient + push / 2) + penalty
 
     def descend(self, z: Array, gradient: Array, stiffness: Array) -> Array:

@@ -9,7 +9,6 @@ from jaxsplit.core import robust
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, max_abs, norm, positive_or, real_scalar
 from jaxsplit.core.speculation import is_speculating
-from jaxsplit.functions import traits
 from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1
@@ -120,7 +119,7 @@ class Pareto(Method[Composite, _Memory, Array]):
 
         # On the way to no radius, these entries fall with the weight.
         x = jnp.where((radius == 0) & (jnp.abs(x) * lengths < small), 0, x)
-        y = join_flat([traits.project(ball, residual + b), x])
+        y = join_flat([ball.project(residual + b), x])
         dual = join_flat([residual, -gradient]) / old.weight
         steps += state.inner_steps
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_steps=steps)

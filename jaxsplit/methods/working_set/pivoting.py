@@ -14,7 +14,6 @@ from jaxsplit.core import backend, control
 from jaxsplit.core.control import repeat
 from jaxsplit.core.numerics import divide, epsilon, positive_or, reduce_together
 from jaxsplit.core.products import contract
-from jaxsplit.functions import traits
 from jaxsplit.linear.factor import inverse_root
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
@@ -122,4 +121,4 @@ def solve(model: QuadraticModel) -> tuple[Array, Array]:
         jnp.int32(0),
     )
     end = repeat(pivot, start, while_=lambda c: c.busy)
-    return traits.project(g, end.x), end.steps
+    return g.project(end.x), end.steps

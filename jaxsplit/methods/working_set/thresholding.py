@@ -6,7 +6,6 @@ from jax import Array
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import reduce_together
-from jaxsplit.functions import traits
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
 
@@ -28,7 +27,7 @@ def hard_thresholded(model: QuadraticModel, concavity: Numeric) -> QuadraticMode
         step = jnp.where(gain >= share * largest, move, 0)
         push = model.hessian(step)
         (change,) = reduce_together(sums=[model.change(x, step, model.gradient, push)])
-        jumped = jnp.full_like(share, jnp.inf), traits.project(g, x + step), model.gradient + push
+        jumped = jnp.full_like(share, jnp.inf), g.project(x + step), model.gradient + push
         return select(change < 0, jumped, (tuning.JUMP_SHARE_GROWTH * share, x, model.gradient))
 
     # Jumps that each gain may lose together: fall back to ever fewer, down to the best one.

@@ -14,10 +14,8 @@ from jax import Array, lax
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import divide
 from jaxsplit.core.pytree import Node, static
-from jaxsplit.functions import traits
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.traits import Piece
-from jaxsplit.functions.transformed import in_units
+from jaxsplit.functions.forms import Piece
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
@@ -77,11 +75,11 @@ class Cone(Node):
     needs_contact: ClassVar[bool] = False  # whether an answer must be complementary exactly
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(h=in_units(self.h, unit), center=self.center / unit)
+        return self.replace(h=self.h.in_units(unit), center=self.center / unit)
 
     def pooled(self, values: Array) -> Array:
         """Each cone's largest, of magnitudes or of flags."""
-        pooled = traits.pooled(self.h, values.astype(jnp.result_type(values, np.float32)))
+        pooled = self.h.pooled(values.astype(jnp.result_type(values, np.float32)))
         return jnp.broadcast_to(pooled, values.shape)
 
     def summed(self, values: Array) -> Array:
@@ -121,7 +119,7 @@ class Cone(Node):
         """By Moreau's decomposition. `balance` is the ratio of multipliers to rows."""
         v, step = t + u / balance, 1 / balance
         frame, ratio = lax.stop_gradient(self).tangent(*lax.stop_gradient((v, step)))
-        slope = traits.slope_at_prox(self.h, v, step)
+        slope = self.h.slope_at_prox(v, step)
         return Contact(self.h.prox(v, step), slope, Metric(frame, ratio * lax.stop_gradient(step)))
 
     def tangent(self, v: Array, step: Array) -> Metric:

@@ -16,7 +16,7 @@ from jaxsplit.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from jaxsplit.functions.groups import Grouped, GroupL1, L2Norm
 from jaxsplit.functions.spectral import PSD
 from jaxsplit.functions.structured import L2Ball
-from jaxsplit.functions.transformed import Transformed, in_units
+from jaxsplit.functions.transformed import Transformed
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.optimality.cones.base import Cone
 from jaxsplit.optimality.cones.nonsymmetric import Exponential, Power
@@ -45,7 +45,7 @@ def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> Cone | None:
     if isinstance(h, Transformed):
         if (inside := cone_of(h.h, shape)) is None:
             return None
-        own = in_units(inside.h, jnp.asarray(h.unit))
+        own = inside.h.in_units(jnp.asarray(h.unit))
         own = own.replace(weight=h.factor * own.weight) if isinstance(own, Grouped) else own
         return inside.replace(h=own, center=(inside.center + h.shift) / h.unit)
     kind = next((kind for base, kind in _KINDS.items() if isinstance(h, base)), None)

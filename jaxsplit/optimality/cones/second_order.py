@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, norm, positive_or, sqrt
-from jaxsplit.functions import traits
+from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.groups import Grouped, GroupL1
 from jaxsplit.functions.structured import L2Ball
-from jaxsplit.functions.traits import Piece
 from jaxsplit.optimality.cones.base import Metric, Pair, odds
 from jaxsplit.optimality.cones.lorentz import HALF, Element, Lorentz, NesterovTodd, Tails
 from jaxsplit.optimality.cones.sparse_frame import SparseFrame
@@ -78,7 +77,7 @@ class Norms(Lorentz):
         return jnp.broadcast_to(self.h.spread(self.h.reduced(values), values), values.shape)
 
     def piece(self, like: Array) -> Piece:
-        weights = traits.thresholds(self.h, like)
+        weights = self.h.zero_thresholds(like)
         return Piece(-weights, weights, self.center)
 
     def give(self, plus: Array, minus: Array, tangential: Array) -> Array:
