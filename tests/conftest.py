@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxsplit.drivers import programs
+from jaxsplit.compilation import programs
 
 # Compilation is most of the suite's time. Set XLA_FLAGS, even to nothing, to test optimised code.
 QUICK_COMPILATION = (

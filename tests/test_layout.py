@@ -14,11 +14,13 @@ LAYERS = [
     "linear",
     "functions",
     "problems",
-    "optimality",
     "convergence",
+    "conic",
+    "derivatives",
     "subproblem",
     "methods",
     "planning",
+    "compilation",
     "drivers",
 ]
 PUBLIC = {"__init__", "cvxpy", "datasets", "plot", "sklearn", "stopping"}

@@ -21,9 +21,9 @@ from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, inner
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LinearModel
-from jaxsplit.optimality.scales import scales
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
+from jaxsplit.problems.units import scales
 
 _SHARPER = 10  # how much less is forgiven where no operator rounds the fit
 _CANCELLED_COSTS = 4  # the most by which the rows' costs may exceed their sum

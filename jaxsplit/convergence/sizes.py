@@ -19,8 +19,8 @@ from jaxsplit.functions.base import Function, is_quadratic
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import Quadratic
 from jaxsplit.operators.build import join_flat
-from jaxsplit.optimality.scales import Scales
 from jaxsplit.problems.base import Block
+from jaxsplit.problems.units import Scales
 
 _CANCELLATION = 3  # terms up to this many times their sum are not taken for an offset
 _SPREAD_IF_TIED = 30  # tied entries all take the longest move, so its excess is lost accuracy

@@ -18,6 +18,7 @@ from jaxsplit.core.numerics import scale
 from jaxsplit.core.precision import packed
 from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.core.speculation import assume, is_speculating, speculate
+from jaxsplit.derivatives.derivative import differentiable
 from jaxsplit.drivers import progress
 from jaxsplit.drivers.run import (
     Conditions,
@@ -30,7 +31,6 @@ from jaxsplit.drivers.run import (
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.operators.dense import Matrix
-from jaxsplit.optimality.derivative import differentiable
 from jaxsplit.planning.plan import Plan
 from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem

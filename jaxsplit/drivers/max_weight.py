@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.compilation import programs
 from jaxsplit.core import control, implicit
 from jaxsplit.core.control import run_if, select
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, inner, positive_or, real_scalar
 from jaxsplit.core.pytree import cast
-from jaxsplit.drivers import programs
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.weights import to_vary

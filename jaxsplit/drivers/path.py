@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.compilation import programs
 from jaxsplit.core import control
 from jaxsplit.core.control import select
 from jaxsplit.core.inputs import (
@@ -16,7 +17,6 @@ from jaxsplit.core.inputs import (
     is_traced,
 )
 from jaxsplit.core.pytree import cast, require
-from jaxsplit.drivers import programs
 from jaxsplit.drivers.loop import run_to_end
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.request import Request, checked

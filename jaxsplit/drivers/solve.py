@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.compilation import programs
 from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count, is_traced
 from jaxsplit.core.jaxprs import outside_traces
 from jaxsplit.core.pytree import Node
-from jaxsplit.drivers import loop, programs
+from jaxsplit.drivers import loop
 from jaxsplit.drivers.loop import Recording, Stop
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.request import Request, checked

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxsplit.compilation import programs
 from jaxsplit.core.inputs import Input, PyTree, check_count, unmasked
 from jaxsplit.core.program import Program
-from jaxsplit.drivers import programs
 
 T = TypeVar("T")
 

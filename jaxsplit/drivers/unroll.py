@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.compilation import programs
 from jaxsplit.core import control
 from jaxsplit.core.inputs import Input, Numeric, PyTree, as_floats, check_count, is_traced
 from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
-from jaxsplit.drivers import programs
 from jaxsplit.drivers.report import report
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.run import Conditions, Run, explained, without_derivative

@@ -10,10 +10,10 @@ from jaxsplit.functions.separable import Bounded, Separable
 from jaxsplit.linear.systems import Solved
 from jaxsplit.methods.shared.method import after
 from jaxsplit.methods.shared.splitting import OneSolver, Splitting
-from jaxsplit.optimality.scales import natural_rho
 from jaxsplit.problems.absolute import AbsConstrained
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import Start, State
+from jaxsplit.problems.units import natural_rho
 from jaxsplit.subproblem import solvers
 from jaxsplit.subproblem.descent import Goal, minimize
 

@@ -16,9 +16,9 @@ from jaxsplit.methods.shared import anderson
 from jaxsplit.methods.shared.anderson import Anderson
 from jaxsplit.methods.shared.method import after
 from jaxsplit.methods.shared.splitting import Splittable, Splitting, TwoSolvers
-from jaxsplit.optimality.scales import gain
 from jaxsplit.problems.state import Start, State
 from jaxsplit.problems.two_block import TwoBlock
+from jaxsplit.problems.units import gain
 from jaxsplit.subproblem.factorized import Factorized
 from jaxsplit.subproblem.solvers import Solver
 

@@ -31,10 +31,10 @@ from jaxsplit.linear import saddle
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Identity
-from jaxsplit.optimality.scales import natural_rho
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Point, Start, State
+from jaxsplit.problems.units import natural_rho
 
 _MAX_UNKNOWNS = 2500  # a step factorizes their Hessian
 _MAX_ENTRIES = 1 << 24  # of K, written out

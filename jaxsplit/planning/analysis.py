@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxsplit.conic import hessians, newton
+from jaxsplit.conic.cones.product import Cones
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import nodes, signature
@@ -16,9 +19,6 @@ from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
 from jaxsplit.operators.sparse import Sparse
-from jaxsplit.optimality import hessians, newton
-from jaxsplit.optimality.cones.product import Cones
-from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.planning.memory import Remembered
 from jaxsplit.planning.placement import from_shapes, is_spread
 from jaxsplit.problems.base import Problem

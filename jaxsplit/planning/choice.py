@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsplit.conic import newton
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Shape
 from jaxsplit.core.numerics import is_single
@@ -32,8 +34,6 @@ from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.imaging import FiniteDifference
-from jaxsplit.optimality import newton
-from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.planning import widening
 from jaxsplit.planning.duality import Duality
 from jaxsplit.planning.elimination import Elimination

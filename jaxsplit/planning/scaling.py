@@ -5,10 +5,10 @@ from typing import Self
 from jaxsplit.core.pytree import nodes
 from jaxsplit.functions.spectral import NegLogDet
 from jaxsplit.operators import entries
-from jaxsplit.optimality.scales import prefers_one_unit, units_to_solve_in
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.problems.base import Block, Problem, Units
 from jaxsplit.problems.state import Point, State
+from jaxsplit.problems.units import prefers_one_unit, units_to_solve_in
 
 
 class Scaling(Reduction):

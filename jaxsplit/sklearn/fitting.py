@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsplit.compilation import programs
 from jaxsplit.core.inputs import Input, PyTree, Shape
-from jaxsplit.drivers import programs
 from jaxsplit.drivers.max_weight import FromZero, least_weight, prox_step, zero_where
 from jaxsplit.drivers.path import path
 from jaxsplit.drivers.run import default_tol

@@ -11,10 +11,10 @@ from jaxsplit.core import control
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
+from jaxsplit.derivatives import derivative
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear.systems import Solved, inner_reduction
-from jaxsplit.optimality import derivative
 
 MAX_INNER_STEPS = 10_000
 _MAX_BACKTRACKS = 60

@@ -5,6 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic import hessians
+from jaxsplit.conic.piecewise import Smoothly, after
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, positive_or
 from jaxsplit.core.pytree import map_nodes, nodes
@@ -17,8 +19,6 @@ from jaxsplit.linear.systems import Preconditioner
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import join_flat
 from jaxsplit.operators.diagonal import selections
-from jaxsplit.optimality import hessians
-from jaxsplit.optimality.piecewise import Smoothly, after
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State

@@ -13,7 +13,7 @@ from reference import P_A, P_B, P_X, gaussian, lasso, soft
 from roster import each
 
 import jaxsplit as js
-from jaxsplit.drivers import programs
+from jaxsplit.compilation import programs
 
 ROWS = jnp.array([[0.0, 0, 1, 1]], "f4")
 

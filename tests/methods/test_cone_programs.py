@@ -13,8 +13,8 @@ from reference import central_difference, gaussian
 
 import jaxsplit as js
 from benchmarks import cones
+from jaxsplit.conic.cones.product import cone_of
 from jaxsplit.drivers.request import checked
-from jaxsplit.optimality.cones.product import cone_of
 
 METHOD = js.InteriorPoint()
 KINDS = {

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsplit as js
-from jaxsplit.optimality import newton
+from jaxsplit.conic import newton
 
 RNG = np.random.default_rng(0)
 

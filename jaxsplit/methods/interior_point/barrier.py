@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Pair, Scaling
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, inner, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
-from jaxsplit.optimality.cones.base import Pair, Scaling
 
 _TO_BOUND = 0.99
 _TO_CONE = 0.9, 0.99  # for a short step and a full one: a curved boundary that is too near jams

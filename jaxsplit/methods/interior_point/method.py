@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.newton import cheapest_factorization
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core.control import select
 from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
 from jaxsplit.core.pytree import nodes
@@ -20,8 +22,6 @@ from jaxsplit.methods.interior_point.start import first_iterate
 from jaxsplit.methods.interior_point.step import Controls, Iterate, Residuals, take
 from jaxsplit.methods.shared.method import Method, Proofs
 from jaxsplit.operators.eigenvalues import scrambled
-from jaxsplit.optimality.newton import cheapest_factorization
-from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import Point, Start, State
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.product import Cones
+from jaxsplit.conic.newton import Newton
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core.numerics import divide, short_sum
 from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.operators.eigenvalues import probe
-from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.cones.product import Cones
-from jaxsplit.optimality.newton import Newton
-from jaxsplit.optimality.piecewise import Piecewise
 from jaxsplit.problems.state import Point
 
 

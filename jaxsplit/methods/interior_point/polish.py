@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.cones.base import Cone, Contact
 from jaxsplit.core.control import blank, repeat, run_if, select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, short_sum
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import Guess, Pieces
 from jaxsplit.methods.interior_point.sizes import GAP, Sizes
 from jaxsplit.methods.interior_point.system import Regularization, factorize, terms_of
-from jaxsplit.optimality.cones.base import Cone, Contact
 from jaxsplit.problems.state import Point
 
 _MAX_STEPS = 8

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.cones.base import Cone
 from jaxsplit.core.numerics import epsilon, max_abs, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import GAP, Sizes
 from jaxsplit.methods.interior_point.step import Iterate, Residuals, Step
-from jaxsplit.optimality.cones.base import Cone
 
 _PATIENCE = 5  # full steps in which the gap has not halved, after which rounding has won
 _SHORTEST = 0.2  # the share of a full step that a short one counts for

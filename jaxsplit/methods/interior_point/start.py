@@ -7,6 +7,7 @@ they would end as large as the problem allows, and their rounding would hide the
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Pair
 from jaxsplit.core.numerics import divide, epsilon, max_abs, short_sum
 from jaxsplit.core.speculation import rarely
 from jaxsplit.linear.equilibration import power_of_two
@@ -15,7 +16,6 @@ from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import GAP, Sizes, curvatures, violations
 from jaxsplit.methods.interior_point.step import Iterate
 from jaxsplit.operators import entries
-from jaxsplit.optimality.cones.base import Pair
 
 
 def first_iterate(pieces: Pieces, x: Array, ordinary: Sizes) -> tuple[Iterate, Sizes]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Scaling
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, real_scalar, short_sum
 from jaxsplit.methods.interior_point.barrier import Barrier
@@ -13,7 +14,6 @@ from jaxsplit.methods.interior_point.embedding import Embedding
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import Sizes
 from jaxsplit.methods.interior_point.system import Factor, Regularization, factorize, terms_of
-from jaxsplit.optimality.cones.base import Scaling
 
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _MOST_CENTRING = 0.9  # so that a step which mostly centres still gains

@@ -6,14 +6,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Metric
+from jaxsplit.conic.cones.product import Rotation
+from jaxsplit.conic.newton import System
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, is_single, short_max, short_sum
 from jaxsplit.linear import saddle
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import Sizes
-from jaxsplit.optimality.cones.base import Metric
-from jaxsplit.optimality.cones.product import Rotation
-from jaxsplit.optimality.newton import System
 
 # δ and ρ, relative to the sizes. More slows the last steps, and holds back an x that must go far.
 # With less, the factor loses the Hessian beside weights of 1/δ, or the rows beside pivots of ρ.

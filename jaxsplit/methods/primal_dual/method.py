@@ -13,10 +13,10 @@ from jaxsplit.methods.primal_dual.parts import Parts
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.operators.base import output_shape
 from jaxsplit.operators.build import join_flat, split_flat
-from jaxsplit.optimality.scales import natural_rho
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Start, State
+from jaxsplit.problems.units import natural_rho
 
 _RELAXATION_WITH_GRADIENT = 1.4  # for our τ, Condat's (2013) limit is 1.5
 

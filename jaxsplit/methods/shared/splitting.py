@@ -10,11 +10,11 @@ from jaxsplit.core.numerics import positive_or, real_scalar
 from jaxsplit.core.pytree import Given, Node, parameter
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.operators.base import multiple_of_identity
-from jaxsplit.optimality.scales import natural_rho
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
 from jaxsplit.problems.two_block import TwoBlock
+from jaxsplit.problems.units import natural_rho
 from jaxsplit.subproblem import solvers
 from jaxsplit.subproblem.factorized import Factorized
 

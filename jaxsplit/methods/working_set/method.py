@@ -11,6 +11,7 @@ from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, norm, positive_or, real_scalar
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import is_speculating
+from jaxsplit.derivatives import derivative
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import first_column
 from jaxsplit.functions.losses import KL
@@ -23,7 +24,6 @@ from jaxsplit.methods.working_set.thresholding import hard_thresholded
 from jaxsplit.methods.working_set.widths import always_pivots
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, Matrix
-from jaxsplit.optimality import derivative
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Evaluated, Start, State

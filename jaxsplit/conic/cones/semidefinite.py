@@ -8,11 +8,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling, odds
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, sqrt
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.optimality.cones.base import Cone, Metric, Pair, Scaling, odds
 
 _HALF = 0.5**0.5
 _ROUNDINGS = 16  # by which the two halves of a symmetric product may differ

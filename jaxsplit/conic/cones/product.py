@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.nonsymmetric import Exponential, Power
+from jaxsplit.conic.cones.second_order import Ball, Groups, Norms, SecondOrder
+from jaxsplit.conic.cones.semidefinite import Semidefinite
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function
@@ -18,10 +22,6 @@ from jaxsplit.functions.spectral import PSD
 from jaxsplit.functions.structured import L2Ball
 from jaxsplit.functions.transformed import Transformed
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.cones.nonsymmetric import Exponential, Power
-from jaxsplit.optimality.cones.second_order import Ball, Groups, Norms, SecondOrder
-from jaxsplit.optimality.cones.semidefinite import Semidefinite
 
 T = TypeVar("T")
 _KINDS: dict[type[Function], type[Cone]] = {

@@ -9,8 +9,8 @@ from reference import gaussian
 
 import jaxsplit as js
 from benchmarks import first_calls
+from jaxsplit.compilation import cache, programs
 from jaxsplit.core.speculation import assume, rarely, speculate
-from jaxsplit.drivers import cache, programs
 
 # Operations in each lowered program: up to 6% above today's. Each adds about 1 ms to a first call.
 MOST_OPERATIONS = {

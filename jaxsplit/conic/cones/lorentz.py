@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling
+from jaxsplit.conic.cones.sparse_frame import SparseFrame
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import add_scaled, divide, scale, sqrt
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.groups import Grouped, L2Norm
 from jaxsplit.linear.sparse.mixing import Pattern
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.optimality.cones.base import Cone, Metric, Pair, Scaling
-from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
 HALF = 0.5**0.5
 _SHORT = 8  # rows that a sparse factor mixes outright: more would fill it, where a link does not

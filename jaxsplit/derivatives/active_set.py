@@ -6,16 +6,16 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.product import Rotation
+from jaxsplit.conic.newton import Newton
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core import implicit
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or
+from jaxsplit.derivatives.vertex import at_vertex
 from jaxsplit.functions.separable import Separable
 from jaxsplit.linear import krylov, saddle
-from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.cones.product import Rotation
-from jaxsplit.optimality.newton import Newton
-from jaxsplit.optimality.piecewise import Piecewise
-from jaxsplit.optimality.vertex import at_vertex
 from jaxsplit.problems.state import Point
 
 _Params: TypeAlias = tuple[tuple[Piecewise, Array], Newton]  # with each row's argument

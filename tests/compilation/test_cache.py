@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 from reference import P_X, lasso
 
 import jaxsplit as js
-from jaxsplit.drivers import cache_folder, cache_key, programs
-from jaxsplit.drivers.cache_folder import Folder
+from jaxsplit.compilation import cache_folder, cache_key, programs
+from jaxsplit.compilation.cache_folder import Folder
 
 X = np.array([1.0, 4, 9, 16])
 
@@ -214,7 +214,7 @@ def test_the_solution_of_a_loaded_program_can_be_resumed(folder):
 
 SCRIPT = """
 import jax, numpy as np, jaxsplit as js
-from jaxsplit.drivers import programs
+from jaxsplit.compilation import programs
 compiled = []
 def listen(event, duration, **_):
     compiled.extend([event] * event.endswith("backend_compile_duration"))

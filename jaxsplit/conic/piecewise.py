@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.product import Cones, cone_of
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.core.pytree import Node, static
@@ -20,8 +22,6 @@ from jaxsplit.linear.sparse.layout import Layout
 from jaxsplit.operators.base import Basis, Operator, multiple_of_identity
 from jaxsplit.operators.build import Stack, join_flat, split_flat
 from jaxsplit.operators.diagonal import Identity, selections
-from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.cones.product import Cones, cone_of
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.starting import Shapes
 from jaxsplit.problems.state import Point

@@ -9,6 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.product import Cones, Rotation
+from jaxsplit.conic.cones.second_order import Ball, Norms
+from jaxsplit.conic.cones.semidefinite import Semidefinite
+from jaxsplit.conic.hessians import blocks_of, is_diagonal, is_rows, varying_parts
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import geometric_mean, positive_or
@@ -25,12 +31,6 @@ from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.imaging import FiniteDifference
-from jaxsplit.optimality.cones.base import Cone
-from jaxsplit.optimality.cones.product import Cones, Rotation
-from jaxsplit.optimality.cones.second_order import Ball, Norms
-from jaxsplit.optimality.cones.semidefinite import Semidefinite
-from jaxsplit.optimality.hessians import blocks_of, is_diagonal, is_rows, varying_parts
-from jaxsplit.optimality.piecewise import Piecewise
 
 # The most that is ever spent: 0.5 GB for a matrix in float64.
 _MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2

@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic import newton
+from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core import control, implicit
 from jaxsplit.core.control import unless_mapped
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import geometric_mean, positive_or
+from jaxsplit.derivatives import active_set
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel
@@ -18,12 +21,10 @@ from jaxsplit.linear import krylov
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, worth_gathering
-from jaxsplit.optimality import active_set, newton
-from jaxsplit.optimality.piecewise import Piecewise
-from jaxsplit.optimality.scales import gain, natural_rho, units_to_solve_in
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Point, State
+from jaxsplit.problems.units import gain, natural_rho, units_to_solve_in
 
 
 def differentiable(problem: Problem, state: State, trusted: Trust) -> State:

@@ -12,10 +12,10 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.sharding import Sharding
 
+from jaxsplit.compilation.cache_folder import Folder
+from jaxsplit.compilation.cache_key import is_source_unchanged, key_of
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.jaxprs import can_pickle_types
-from jaxsplit.drivers.cache_folder import Folder
-from jaxsplit.drivers.cache_key import is_source_unchanged, key_of
 
 _log = logging.getLogger("jaxsplit")
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Metric, Pair, odds
+from jaxsplit.conic.cones.lorentz import HALF, Element, Lorentz, NesterovTodd, Tails
+from jaxsplit.conic.cones.sparse_frame import SparseFrame
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, norm, positive_or, sqrt
 from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.groups import Grouped, GroupL1
 from jaxsplit.functions.structured import L2Ball
-from jaxsplit.optimality.cones.base import Metric, Pair, odds
-from jaxsplit.optimality.cones.lorentz import HALF, Element, Lorentz, NesterovTodd, Tails
-from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
 
 class SecondOrder(Lorentz):

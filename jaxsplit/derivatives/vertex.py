@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.newton import Newton, cheapest_factorization
 from jaxsplit.core import control
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import divide, epsilon, max_abs, positive_or
 from jaxsplit.functions.separable import Separable
 from jaxsplit.operators.eigenvalues import probe
-from jaxsplit.optimality.newton import Newton, cheapest_factorization
 
 _WORK = 1e9  # for all pivots, in operations: plateaus in an image would need thousands
 _LAUNCH = 1e6  # the operations that a pivot's kernels cost besides

@@ -7,13 +7,13 @@ from typing import TypeAlias, TypeVar
 import jax
 from jax.sharding import Sharding
 
+from jaxsplit.compilation import cache
 from jaxsplit.core.backend import Options
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.jaxprs import is_outside_traces, trace_settings
 from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import signature
 from jaxsplit.core.speculation import is_speculating, speculate
-from jaxsplit.drivers import cache
 from jaxsplit.planning.placement import with_automatic_axes
 
 T = TypeVar("T")

@@ -6,12 +6,12 @@ from typing import TypeGuard
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsplit.conic.piecewise import Smoothly, after
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel, Quadratic
 from jaxsplit.linear.sparse.layout import Blocks
 from jaxsplit.operators.base import Basis, Operator
-from jaxsplit.optimality.piecewise import Smoothly, after
 
 
 def is_rows(h: Function) -> TypeGuard[LinearModel]:

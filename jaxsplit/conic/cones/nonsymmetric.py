@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling, odds
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, short_max, short_sum, sqrt
 from jaxsplit.core.pytree import static
 from jaxsplit.functions.cones import PowerCone
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.optimality.cones.base import Cone, Metric, Pair, Scaling, odds
 
 _NEWTON_STEPS = 4  # for a shadow point, from a guess that is within a factor of 2
 _LOGITS, _BISECTIONS = (-12.0, 6.0), 8  # of a step's length: each halves its error, and costs logs

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.conic.cones.sparse_frame import SparseFrame
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import divide
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.forms import Piece
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.optimality.cones.sparse_frame import SparseFrame
 
 
 class Pair(NamedTuple):

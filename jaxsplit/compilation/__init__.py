@@ -1,0 +1,1 @@
+"""The compiled programs that are kept in memory and on disk."""

@@ -1,0 +1,1 @@
+"""The piecewise and conic form of a problem, its cones, and Newton's equations."""

@@ -1,1 +1,0 @@
-"""The optimality conditions: their units, their piecewise form, and their derivative."""
