@@ -53,7 +53,7 @@ def call(
     return program.compiled_for(args, placed, is_lean=False)(*args)
 
 
-class _Program:
+class _Compiled:
     """Functions of its own for each signature: JAX frees a program along with its function."""
 
     def __init__(
@@ -82,4 +82,4 @@ class _Program:
         return self.compiled[key]
 
 
-_program = functools.lru_cache(KEPT)(_Program)
+_program = functools.lru_cache(KEPT)(_Compiled)

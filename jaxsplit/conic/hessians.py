@@ -10,7 +10,7 @@ from jaxsplit.conic.piecewise import Smoothly, after
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel, Quadratic
-from jaxsplit.linear.sparse.layout import Blocks
+from jaxsplit.linear.sparse.layout import NewtonTerms
 from jaxsplit.operators.base import Basis, Operator
 
 
@@ -33,14 +33,14 @@ def has_parts(smooth: Sequence[Smoothly]) -> bool:
     return all(isinstance(h, Quadratic) or is_rows(h) or is_diagonal(h) for h, _ in smooth)
 
 
-def blocks_of(smooth: Sequence[Smoothly], rows: Sequence[Operator]) -> Blocks:
+def blocks_of(smooth: Sequence[Smoothly], rows: Sequence[Operator]) -> NewtonTerms:
     """With the rows of linear models after the given ones."""
     hessians = [
         S.H @ h.as_quadratic().P @ S
         for h, S in smooth
         if isinstance(h, Quadratic) and not is_diagonal(h)
     ]
-    return Blocks(hessians, [*rows, *(after(h.A, S) for h, S in smooth if is_rows(h))])
+    return NewtonTerms(hessians, [*rows, *(after(h.A, S) for h, S in smooth if is_rows(h))])
 
 
 def varying_parts(smooth: Sequence[Smoothly], z: Array) -> tuple[Array, list[Array]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.conic.cones.product import Cones, Rotation
 from jaxsplit.conic.cones.second_order import Ball, Norms
 from jaxsplit.conic.cones.semidefinite import Semidefinite
@@ -25,7 +25,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.groups import GroupL1
 from jaxsplit.functions.separable import Zero
 from jaxsplit.linear import equilibration, saddle
-from jaxsplit.linear.equilibration import Part, power_of_two
+from jaxsplit.linear.equilibration import ColumnBlock, power_of_two
 from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
 from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix
@@ -42,7 +42,7 @@ _ENTRYWISE = Identity, Diagonal, Reshape, Slice, Scaled, Product
 _LINK = 1e3  # times the weight of its rows: less needs more refinement, and more loses digits
 
 
-class System(enum.Enum):
+class FactorKind(enum.Enum):
     COLUMNS = enum.auto()  # a dense matrix with a row for each unknown
     ROWS = enum.auto()  # a dense matrix with a row for each row of K that is not entrywise
     SPARSE = enum.auto()
@@ -50,7 +50,7 @@ class System(enum.Enum):
 
 class Factorization(NamedTuple):
     work: float  # operations in a factorization
-    system: System
+    system: FactorKind
 
 
 def cheapest_factorization(form: Piecewise) -> Factorization | None:
@@ -60,15 +60,15 @@ def cheapest_factorization(form: Piecewise) -> Factorization | None:
         return None
     models = sum(size_of(h.A.out_shape or S.out_shape) for h, S in form.smooth if is_rows(h))
     if size * max(size, rows) <= _MAX_ENTRIES:
-        candidates.append(Factorization(size**2 * (rows + size / 3), System.COLUMNS))
+        candidates.append(Factorization(size**2 * (rows + size / 3), FactorKind.COLUMNS))
     rows += models
     if 0 < rows * size <= _MAX_ENTRIES and all(
         is_rows(h) or is_diagonal(h) for h, _ in form.smooth
     ):
         # Only where it saves much: it is the less stable for unknowns that nothing bounds.
-        candidates.append(Factorization(2 * rows**2 * (size + rows / 3), System.ROWS))
+        candidates.append(Factorization(2 * rows**2 * (size + rows / 3), FactorKind.ROWS))
     if form.layout is not None and (form.layout.products is not None) == bool(form.cones):
-        candidates.append(Factorization(form.layout.pattern.work, System.SPARSE))
+        candidates.append(Factorization(form.layout.pattern.work, FactorKind.SPARSE))
     return min(candidates, key=lambda each: each.work, default=None)
 
 
@@ -76,7 +76,7 @@ def is_affordable(form: Piecewise, at_last: bool = False) -> bool:
     """Whether factorizing is likely to beat a first-order method, or `at_last` one that is slow."""
     if (found := cheapest_factorization(form)) is None:
         return False
-    is_sparse = found.system is System.SPARSE
+    is_sparse = found.system is FactorKind.SPARSE
     most = affordable_work(form, is_sparse)
     return found.work <= (most if at_last else min(most, work_on_cones(form, is_sparse)))
 
@@ -85,7 +85,7 @@ def work_on_cones(form: Piecewise, is_sparse: bool) -> float:
     """The most that pays from the start. First-order methods are quick on groups, and on a
     projection onto matrices, but not on a matrix's residual, nor on a cone program.
     """
-    cones = [(h, K) for h, K, _ in form.terms if isinstance(h, Cone)]
+    cones = [(h, K) for h, K, _ in form.terms if isinstance(h, ConeTerm)]
     if any(not isinstance(h, Norms | Ball | Semidefinite) for h, _ in cones) or not cones:
         return np.inf
     if any(isinstance(h.h, GroupL1) for h, _ in cones):
@@ -134,7 +134,7 @@ class Newton(Node):
         Array
     ]  # K's rows that are not entrywise, then linear models'; as columns, which multiply faster
     constant: Array | None  # the Hessian, or the entries of the sparse matrix
-    system: System = static()
+    system: FactorKind = static()
 
     @classmethod
     def of(cls, form: Piecewise, z: Array) -> Self:
@@ -144,7 +144,7 @@ class Newton(Node):
         K = Diagonal(1 / rows) @ form.K @ Diagonal(columns)
         newton = cls(form, columns, rows, curvature, K, [], None, found.system)
         form, z = lax.stop_gradient((form, z))
-        if found.system is System.SPARSE:
+        if found.system is FactorKind.SPARSE:
             assert form.layout is not None
             units = jnp.append(columns, 1 / rows)
             units = jnp.pad(
@@ -159,7 +159,7 @@ class Newton(Node):
         ]
         matrix = jnp.concatenate([jnp.zeros((0, len(z)), z.dtype), *general])
         matrices = [(matrix * columns[None] / rows[_general_rows(form), None]).T]
-        if found.system is System.COLUMNS and form.is_quadratic:
+        if found.system is FactorKind.COLUMNS and form.is_quadratic:
             parts = (_hessian_matrix(h, select, z) for h, select in form.smooth)
             constant = sum(parts, jnp.zeros((len(z), len(z)), z.dtype))
             return newton.replace(
@@ -181,7 +181,7 @@ class Newton(Node):
             self.replace(K=Rotation(form.cones, frames) @ self.K),
             lax.stop_gradient(frames),
         )
-        if self.system is System.SPARSE:
+        if self.system is FactorKind.SPARSE:
             assert form.layout is not None and self.constant is not None
             each = zip(form.cones, frames, strict=True)
             mixing = [cone.sparse_frame.entries(frame, self.rows) for cone, frame in each]
@@ -197,13 +197,13 @@ class Newton(Node):
     def hessian(self, x: Array, v: Array) -> Array:
         return self.columns * self.form.hessian(self.columns * x, self.columns * v)
 
-    def equations(self, x: Array, weights: Array, shift: Array) -> saddle.Equations:
-        return saddle.Equations(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
+    def equations(self, x: Array, weights: Array, shift: Array) -> saddle.SaddleSystem:
+        return saddle.SaddleSystem(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
 
     def factorized(self, x: Array, weights: Array, shift: Array, lift: Numeric) -> saddle.Solve:
         self, x, weights, shift = lax.stop_gradient((self, x, weights, shift))
         equations, form = self.equations(x, weights, shift), self.form
-        if self.system is System.SPARSE:
+        if self.system is FactorKind.SPARSE:
             assert form.layout is not None and self.constant is not None
             diagonal, of_models = varying_parts(form.smooth, self.columns * x)
             of_links = form.cones.each(
@@ -232,7 +232,7 @@ class Newton(Node):
                     jnp.zeros_like(x) + jnp.eye(len(x), dtype=x.dtype)
                 )
         rows, on_rows = jnp.concatenate(self.matrices, 1), jnp.concatenate(row_weights)
-        if self.system is System.ROWS:
+        if self.system is FactorKind.ROWS:
             return equations.by_rows(diagonal, rows.T, on_rows, which, lift)
         normal = contract(on_rows[None] * rows, rows, (1, 1)) + jnp.diag(diagonal)
         return equations.by_columns(
@@ -259,10 +259,10 @@ def _hessian_matrix(h: Function, select: Operator, z: Array) -> Array:
 
 def _units(form: Piecewise, z: Array) -> tuple[Array, Array, Array]:
     curvatures = form.curvatures(z)
-    part = Part.of(form.K, curvatures, z)
+    part = ColumnBlock.of(form.K, curvatures, z)
     summed = functools.partial(form.cones.changed, lambda cone, own: cone.summed(own))
     columns = power_of_two(equilibration.column_units([part], summed=summed)[0])
-    lengths = form.cones.changed(Cone.pooled, equilibration.row_lengths([part], [columns]))
+    lengths = form.cones.changed(ConeTerm.pooled, equilibration.row_lengths([part], [columns]))
     rows = power_of_two(positive_or(lengths, geometric_mean(lengths)))
     curvatures *= columns**2
     return columns, rows, jnp.stack([jnp.min(curvatures), jnp.max(curvatures)])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.conic.cones.product import Cones, cone_of
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import real_scalar
@@ -37,7 +37,7 @@ class Smoothly(NamedTuple):
 class Segment(NamedTuple):
     """h(K(z) − offset), for an h that is made of pieces or is a cone."""
 
-    h: Separable | Cone
+    h: Separable | ConeTerm
     K: Operator
     offset: Numeric = 0.0
     is_entrywise: bool = False  # whether each row has one entry
@@ -45,7 +45,7 @@ class Segment(NamedTuple):
 
 class Piecewise(Node):
     smooth: list[Smoothly]
-    terms: list[tuple[Separable | Cone, Operator, Numeric]]
+    terms: list[tuple[Separable | ConeTerm, Operator, Numeric]]
     factor: Numeric | None  # B, where y has been eliminated from Ax + By = c
     layout: Layout | None
     shapes: Shapes = static()
@@ -130,13 +130,13 @@ class Piecewise(Node):
     def pieces(self, like: Array) -> Piece:
         """On axis 0, for each row; a row with fewer has idle ones."""
 
-        def own(h: Separable | Cone, rows: Array) -> list[Piece]:
-            return [h.piece(rows)] if isinstance(h, Cone) else h.pieces() or []
+        def own(h: Separable | ConeTerm, rows: Array) -> list[Piece]:
+            return [h.piece(rows)] if isinstance(h, ConeTerm) else h.pieces() or []
 
         rows = split_flat(self.offsets(like), self.K.shapes)
         count = max(1, *map(len, map(own, (h for h, _, _ in self.terms), rows)))
 
-        def padded(h: Separable | Cone, rows: Array) -> list[Piece]:
+        def padded(h: Separable | ConeTerm, rows: Array) -> list[Piece]:
             found = own(h, rows)
             found += [Piece(0.0, 0.0)] * (count - len(found))
             return jax.tree.map(lambda leaf: jnp.full_like(rows, leaf), found)
@@ -190,7 +190,7 @@ def after(K: Operator, select: Operator) -> Operator:
     return K if isinstance(select, Identity) and K.in_shape else K @ select
 
 
-def _rough(h: Function, shape: Shape) -> Separable | Cone | None:
+def _rough(h: Function, shape: Shape) -> Separable | ConeTerm | None:
     is_pieces = isinstance(h, Separable) and h.pieces() is not None
     return typing.cast(Separable, h) if is_pieces else cone_of(h, shape)
 

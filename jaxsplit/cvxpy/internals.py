@@ -16,13 +16,13 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from jaxsplit.core.inputs import Input, Shape
-from jaxsplit.cvxpy.program import Block, Program, Tensor
+from jaxsplit.cvxpy.program import ConeProgram, ConeRows, Tensor
 from jaxsplit.functions import cones, spectral
 
 _SHORT = 4  # entries: sums over more are faster along the last axis
 
 
-class Result(NamedTuple):
+class Outcome(NamedTuple):
     status: str
     objective: float
     x: np.ndarray
@@ -40,8 +40,13 @@ class Interface(ConicSolver):
     EXP_CONE_ORDER: Input = [0, 1, 2]
 
     def run(
-        self, program: Program, parameters: np.ndarray, last: Input, verbose: bool, **options: Input
-    ) -> Result:
+        self,
+        program: ConeProgram,
+        parameters: np.ndarray,
+        last: Input,
+        verbose: bool,
+        **options: Input,
+    ) -> Outcome:
         """`last` is the `extra` of an earlier result to start from, or None."""
         raise NotImplementedError
 
@@ -64,7 +69,7 @@ class Interface(ConicSolver):
         verbose: bool,
         solver_opts: Input,
         solver_cache: Input = None,
-    ) -> Result:
+    ) -> Outcome:
         # CVXPY may reuse its objects for new numbers, so only the matrices themselves are trusted.
         cache = {} if solver_cache is None else solver_cache
         constraints = data[settings.PARAM_PROB].constraints
@@ -82,7 +87,7 @@ class Interface(ConicSolver):
         cache[self.name()] = form, program, result.extra
         return result
 
-    def invert(self, result: Result, inverse_data: Input) -> Solution:
+    def invert(self, result: Outcome, inverse_data: Input) -> Solution:
         facts = {
             settings.NUM_ITERS: result.steps,
             settings.SOLVE_TIME: result.seconds,
@@ -125,14 +130,14 @@ class _Form(NamedTuple):
         return cls(shapes, [array.tobytes() for array in arrays])
 
 
-def _program_of_entries(entries: Sequence[Input], constraints: Sequence[Input]) -> Program:
+def _program_of_entries(entries: Sequence[Input], constraints: Sequence[Input]) -> ConeProgram:
     """Its parameters are the entries of P, q, A and b, in that order."""
     ends = np.cumsum([each.nnz for each in entries])
     P, q, A, b = (
         Tensor(M.row, M.col, np.arange(end - M.nnz, end), np.ones(M.nnz), (*M.shape, ends[-1] + 1))
         for M, end in zip(entries, ends, strict=True)
     )
-    return Program(P, q, A, b, list(_blocks(constraints, A.shape[0])))
+    return ConeProgram(P, q, A, b, list(_blocks(constraints, A.shape[0])))
 
 
 def _exponents(constraints: Sequence[Input]) -> list[np.ndarray]:
@@ -186,7 +191,7 @@ def _rows_of(source: Input) -> tuple[Tensor, Tensor]:
     return _split(_tensor(flat, height, source.x.size + 1))
 
 
-def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
+def _blocks(constraints: Sequence[Input], height: int) -> Iterator[ConeRows]:
     def picked(index: np.ndarray) -> Input:
         entries = np.ones(index.size), (np.arange(index.size), index.ravel())
         return scipy.sparse.csr_array(entries, (index.size, height))
@@ -206,26 +211,26 @@ def _blocks(constraints: Sequence[Input], height: int) -> Iterator[Block]:
     equations, others = (joined.pop((kind, 1), np.zeros(0, int)).ravel() for kind in (Zero, NonNeg))
     if linear := len(equations) + len(others):
         rows = picked(np.append(equations, others))
-        yield Block(None, (linear,), rows, np.arange(linear) < len(equations))
+        yield ConeRows(None, (linear,), rows, np.arange(linear) < len(equations))
     elif not joined:  # 0 ≥ 0
-        yield Block(None, (1,), scipy.sparse.csr_array((1, height)))
+        yield ConeRows(None, (1,), scipy.sparse.csr_array((1, height)))
     for (kind, side), index in joined.items():
         if kind is PSD:  # in CVXPY it constrains the symmetric part alone
             index = index.reshape(-1, side, side)
-            yield Block(spectral.PSD(), index.shape, (picked(index) + picked(index.mT)) / 2)
+            yield ConeRows(spectral.PSD(), index.shape, (picked(index) + picked(index.mT)) / 2)
         elif kind is SOC and side > _SHORT:
             index = index[0] if len(index) == 1 else index
-            yield Block(cones.SecondOrderCone(-1), index.shape, picked(index))
+            yield ConeRows(cones.SecondOrderCone(-1), index.shape, picked(index))
         else:
             cone = cones.SecondOrderCone() if kind is SOC else cones.ExponentialCone()
             power = kind is PowCone3D and cones.PowerCone(np.concatenate(_exponents(constraints)))
-            yield Block(power or cone, index.T.shape, picked(index.T))
+            yield ConeRows(power or cone, index.T.shape, picked(index.T))
 
 
 class Canonical(NamedTuple):
     """A DPP problem as a program, with the ways in and out."""
 
-    program: Program
+    program: ConeProgram
     sources: np.ndarray  # for each of the program's parameters, its entry among the user's, or −1
     from_x: Input  # SciPy matrices to the entries of the wanted expressions
     from_dual: Input
@@ -253,7 +258,7 @@ class Canonical(NamedTuple):
         q, (A, b) = _costs(source), _rows_of(source)
         columns = np.concatenate([_columns(source, each) for each in probes])
         own_q, own_b = (each.where(~np.isin(each.parameters, columns)) for each in (q, b))
-        program = Program(P, own_q, A, own_b, list(_blocks(source.constraints, A.shape[0])))
+        program = ConeProgram(P, own_q, A, own_b, list(_blocks(source.constraints, A.shape[0])))
         costs, shifts = (each.vector().matrix.tocsc()[:, columns] for each in (q, b))
         return cls(program, sources, costs.T, (program.rows @ shifts).T)
 

@@ -103,7 +103,7 @@ class Tensor(NamedTuple):
         return lambda parameters: Sparse(entries(parameters), *pattern, (height, width))
 
 
-class Block(NamedTuple):
+class ConeRows(NamedTuple):
     """Some combinations of the rows Ax + b, which lie in cones of one kind and size."""
 
     cone: Function | None  # None for equations and inequalities
@@ -112,11 +112,11 @@ class Block(NamedTuple):
     is_equation: np.ndarray | bool = False
 
 
-class Program:
+class ConeProgram:
     """min ½xᵀPx + qᵀx, with each block of Ax + b in its cones."""
 
     def __init__(
-        self, P: Tensor | None, q: Tensor, A: Tensor, b: Tensor, blocks: Sequence[Block]
+        self, P: Tensor | None, q: Tensor, A: Tensor, b: Tensor, blocks: Sequence[ConeRows]
     ) -> None:
         self.blocks, self.size = blocks, A.shape[1]
         self._P = P.operator() if P is not None and len(P.values) else None

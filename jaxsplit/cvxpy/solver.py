@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxsplit.core.inputs import Input
-from jaxsplit.cvxpy.internals import Interface, Result, register
-from jaxsplit.cvxpy.program import Program
+from jaxsplit.cvxpy.internals import Interface, Outcome, register
+from jaxsplit.cvxpy.program import ConeProgram
 from jaxsplit.drivers.report import ConvergenceWarning
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS, solve
@@ -59,8 +59,13 @@ class Solver(Interface):
         return hash(tuple(self._options.values()))
 
     def run(
-        self, program: Program, parameters: np.ndarray, last: Input, verbose: bool, **options: Input
-    ) -> Result:
+        self,
+        program: ConeProgram,
+        parameters: np.ndarray,
+        last: Input,
+        verbose: bool,
+        **options: Input,
+    ) -> Outcome:
         if unknown := sorted(options.keys() - self._options.keys()):
             raise TypeError(f"jaxsplit's Solver takes tol and max_steps, and not {unknown}")
         began = time.perf_counter()
@@ -78,7 +83,7 @@ class Solver(Interface):
         if verbose:
             print(sol)
         answer = float(sol.objective), np.array(sol.x), program.multipliers(sol.dual)
-        return Result(_status(sol), *answer, int(sol.steps), time.perf_counter() - began, sol)
+        return Outcome(_status(sol), *answer, int(sol.steps), time.perf_counter() - began, sol)
 
 
 register(Solver())

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.conic.cones.product import Rotation
 from jaxsplit.conic.newton import Newton
 from jaxsplit.conic.piecewise import Piecewise
@@ -47,10 +47,10 @@ def _rows_at(
     """Each row's argument, multiplier and equation, if those at a kink or bound stay there."""
     images = form.K(z) - form.offsets(z)
 
-    def own(h: Separable | Cone, found: Array, image: Array, multiplier: Array) -> PyTree:
+    def own(h: Separable | ConeTerm, found: Array, image: Array, multiplier: Array) -> PyTree:
         # From the argument that was found: the image may be a rounding beyond a kink.
         moving = found + (image - lax.stop_gradient(image))
-        if isinstance(h, Cone):
+        if isinstance(h, ConeTerm):
             return moving, multiplier, moving - h.center
         free = lax.stop_gradient(h).is_free(found)
         moved = jnp.where(free, moving, h.pinned(found))
@@ -60,9 +60,9 @@ def _rows_at(
     return form.each(own, arguments, images, multipliers)
 
 
-def _freedom(h: Separable | Cone, t: Array) -> tuple[Array, Array]:
+def _freedom(h: Separable | ConeTerm, t: Array) -> tuple[Array, Array]:
     """Which rows follow a smooth function, and its curvature."""
-    if isinstance(h, Cone):
+    if isinstance(h, ConeTerm):
         return jnp.zeros_like(t, bool), jnp.zeros_like(t)
     return h.is_free(t), h.curvature(t)
 

@@ -9,7 +9,7 @@ from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
 from jaxsplit.drivers.run import default_tol
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution
-from jaxsplit.drivers.unknowns import Layout
+from jaxsplit.drivers.unknowns import Unknowns
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.planning.plan import Plan
@@ -23,7 +23,7 @@ class Request(NamedTuple):
     plan: Plan
     start: State | None
     tol: Numeric
-    layout: Layout | None
+    unknowns: Unknowns | None
     may_widen: bool  # whether float64 was passed over only for its cost
 
     def needs_float64(self, solution: Solution) -> bool:
@@ -33,7 +33,7 @@ class Request(NamedTuple):
         return bool(np.isin(solution.status, LACKING_DIGITS).any())
 
     def answer(self, solution: Solution) -> Solution:
-        return solution if self.layout is None else self.layout.answer(solution)
+        return solution if self.unknowns is None else self.unknowns.answer(solution)
 
 
 @own_modes
@@ -42,15 +42,15 @@ def checked(problem: Input, method: Input, start: Input, tol: Input, **options: 
     check_model(problem)
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an instance, such as ADMM(); got {method!r}")
-    if (layout := Layout.of(start)) is not None:
-        problem = layout.shown_to(problem)
-        start = start if isinstance(start, Solution) else layout.flat(start)
+    if (unknowns := Unknowns.of(start)) is not None:
+        problem = unknowns.shown_to(problem)
+        start = start if isinstance(start, Solution) else unknowns.flat(start)
     start, tol = _as_state(start), _as_tol(tol)
     plan = Plan.of(problem, method, start, tol, **options)
     # As a number, the default shares its program with any other.
     tol = default_tol(dtype_of(plan.problem, start)) if tol is None else tol
     is_open = method is None and options.get("float64") is None and not plan.widens
-    return Request(plan, start, tol, layout, is_open and is_possible(plan.problem, None, start))
+    return Request(plan, start, tol, unknowns, is_open and is_possible(plan.problem, None, start))
 
 
 def check_model(problem: Input) -> None:

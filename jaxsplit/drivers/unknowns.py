@@ -20,7 +20,7 @@ from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
 
 
-class Layout(Node):
+class Unknowns(Node):
     """A tree with its floating-point arrays taken out."""
 
     rest: PyTree
@@ -69,8 +69,8 @@ class Layout(Node):
         return solution.replace(x=self.tree(solution.x))
 
 
-def _on_tree(layout: Layout, fn: Callback, vector: Array, *others: PyTree) -> Array:
-    return fn(layout.tree(vector), *others)
+def _on_tree(unknowns: Unknowns, fn: Callback, vector: Array, *others: PyTree) -> Array:
+    return fn(unknowns.tree(vector), *others)
 
 
 def _is_array(sequence: Sequence[Input]) -> bool:

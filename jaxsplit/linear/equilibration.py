@@ -17,7 +17,7 @@ _PASSES = 10  # each removes at least half of the logarithm of a stray row's or 
 _SETTLED = 0.05  # the change in a pass that ends them early: units are rounded to powers of 2
 
 
-class Part(NamedTuple):
+class ColumnBlock(NamedTuple):
     """Some columns of the matrix."""
 
     magnitudes: Operator
@@ -32,14 +32,16 @@ class Part(NamedTuple):
 
 
 def column_units(
-    parts: Sequence[Part], passes: int = _PASSES, summed: Callable[[Array], Array] = lambda v: v
+    parts: Sequence[ColumnBlock],
+    passes: int = _PASSES,
+    summed: Callable[[Array], Array] = lambda v: v,
 ) -> list[Array]:
     """Sinkhorn's iteration on the mean nonzero entry of each row and column.
 
     Curvature gives a column its first unit and caps it, so no curved column is steeper than 1.
     `summed` adds up rows that must share a unit, which then count as one.
     """
-    parts = [Part(*lax.stop_gradient(part[:3]), part.pooled) for part in parts]
+    parts = [ColumnBlock(*lax.stop_gradient(part[:3]), part.pooled) for part in parts]
     ones = [jnp.ones_like(part.curvature) for part in parts]
     row_counts = summed(_total(part.pattern(one) for part, one in zip(parts, ones, strict=True)))
     counts = [part.pattern.adjoint(jnp.ones_like(row_counts)) for part in parts]
@@ -71,7 +73,7 @@ def column_units(
     return control.repeat(advance, start, while_=lambda carry: carry[2])[0]
 
 
-def row_lengths(parts: Sequence[Part], units: Sequence[Array]) -> Array:
+def row_lengths(parts: Sequence[ColumnBlock], units: Sequence[Array]) -> Array:
     """About the 2-norm of each row, with its columns in `units`."""
     whole = [jnp.broadcast_to(u, p.curvature.shape) for p, u in zip(parts, units, strict=True)]
     sums = _total(part.magnitudes(unit) for part, unit in zip(parts, whole, strict=True))

@@ -26,7 +26,7 @@ Solve: TypeAlias = Callable[[Array, Array], Pair]  # (a, b) -> (dx, t)
 Map: TypeAlias = Callable[[Array], Array]
 
 
-class Equations(NamedTuple):
+class SaddleSystem(NamedTuple):
     hessian: Map  # with the shift
     K: Operator
     weights: Array
@@ -92,7 +92,7 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def _refine(equations: Equations, solve: Solve, rhs: Pair, limits: Pair) -> Pair:
+def _refine(equations: SaddleSystem, solve: Solve, rhs: Pair, limits: Pair) -> Pair:
     """Iterative refinement, while each pass halves the error.
 
     The residual is updated and not recomputed, for the weights would magnify its new rounding.

@@ -20,7 +20,7 @@ from jaxsplit.problems.state import Start, State
 from jaxsplit.problems.two_block import TwoBlock
 from jaxsplit.problems.units import gain
 from jaxsplit.subproblem.factorized import Factorized
-from jaxsplit.subproblem.solvers import Solver
+from jaxsplit.subproblem.solvers import Subsolver
 
 _RELAXATION = Requirement("strictly between 0 and 2", lambda v: (v > 0) & (v < 2))
 _ADAPT_EVERY = 10
@@ -116,8 +116,8 @@ class ADMM(Splitting[Splittable, _Memory, TwoSolvers]):
 
 
 def _refactorized(
-    solver: Solver, held: tuple[Array, LDL] | None, rho: Array
-) -> tuple[Solver, tuple[Array, LDL] | None]:
+    solver: Subsolver, held: tuple[Array, LDL] | None, rho: Array
+) -> tuple[Subsolver, tuple[Array, LDL] | None]:
     if held is None or (sparse := Factorized.within(solver)) is None:
         return solver, None
     rho = lax.stop_gradient(rho)

@@ -21,8 +21,8 @@ from jaxsplit.subproblem import solvers
 
 
 class _Setup(Setup):
-    x: solvers.Solver | None  # None if `delta` makes the step explicit
-    y: solvers.Solver
+    x: solvers.Subsolver | None  # None if `delta` makes the step explicit
+    y: solvers.Subsolver
     bound: Array  # on ‖BᵀMB‖
 
 

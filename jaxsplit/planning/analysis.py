@@ -14,7 +14,7 @@ from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import nodes, signature
 from jaxsplit.functions.groups import GroupL1
-from jaxsplit.linear.sparse.layout import Blocks, Layout
+from jaxsplit.linear.sparse.layout import Layout, NewtonTerms
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
@@ -41,7 +41,7 @@ _layouts: Remembered[Layout | None] = Remembered(16)  # each is as large as its 
 
 
 class _Task(NamedTuple):
-    blocks: Blocks
+    blocks: NewtonTerms
     size: int
     most_work: float
     is_needed: bool  # whether a first-order method would run without it

@@ -12,7 +12,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.separable import SquaredDistance
 from jaxsplit.functions.smooth import LinearModel
 from jaxsplit.linear import equilibration
-from jaxsplit.linear.equilibration import Part, power_of_two
+from jaxsplit.linear.equilibration import ColumnBlock, power_of_two
 from jaxsplit.operators import entries
 from jaxsplit.operators.base import Gram, Operator, multiple_of_identity
 from jaxsplit.operators.eigenvalues import mean_eigenvalue, probe
@@ -24,7 +24,7 @@ class Scales(NamedTuple):
     """The units, and what they were found from, block by block."""
 
     units: Units
-    parts: list[Part]
+    parts: list[ColumnBlock]
     is_slack: list[bool]  # whether the block only takes up what the others leave in each row
     is_tied: list[bool]  # whether its entries share one unit
     is_reached: Array  # whether any of the others enters a row
@@ -70,13 +70,13 @@ def units_to_solve_in(problem: Problem, point: State) -> Units:
     return scales(blocks, [prefers_one_unit(block.h) for block in blocks]).units
 
 
-def _part(block: Block, tied: bool) -> Part:
+def _part(block: Block, tied: bool) -> ColumnBlock:
     def pooled(units: Array) -> Array:
         shared = geometric_mean(units) if tied else 1 / block.h.pooled(1 / units)
         return jnp.broadcast_to(shared, units.shape)
 
     curvature = block.h.hessian_diagonal(block.point)
-    return Part.of(block.K, curvature, block.point)._replace(pooled=pooled)
+    return ColumnBlock.of(block.K, curvature, block.point)._replace(pooled=pooled)
 
 
 def prefers_one_unit(h: Function) -> bool:

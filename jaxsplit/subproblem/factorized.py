@@ -22,7 +22,7 @@ from jaxsplit.operators.diagonal import selections
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
-from jaxsplit.subproblem.solvers import Solver
+from jaxsplit.subproblem.solvers import Subsolver
 
 _SHIFT = 0.6  # a power of one rounding, times the diagonal: a flat unknown still needs a pivot
 
@@ -61,10 +61,10 @@ class Factorized(Preconditioner):
         return found.replace(factor=found.for_rho(rho))
 
     @classmethod
-    def within(cls, solver: Solver) -> Self | None:
+    def within(cls, solver: Subsolver) -> Self | None:
         return next((node for node in nodes(solver) if isinstance(node, cls)), None)
 
-    def put_into(self, solver: Solver) -> Solver:
+    def put_into(self, solver: Subsolver) -> Subsolver:
         return map_nodes(lambda node: self if isinstance(node, Factorized) else node, solver)
 
     def for_rho(self, rho: Numeric) -> LDL:

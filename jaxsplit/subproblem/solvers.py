@@ -60,7 +60,7 @@ class Inner(TypedDict, total=False):
     goal: Goal
 
 
-class Solver(Node):
+class Subsolver(Node):
     penalty: QuadraticPenalty
 
     def solve(
@@ -87,7 +87,7 @@ def prepare(
     G: Operator | None = None,
     coupled: bool = False,
     sparse: systems.Preconditioner | None = None,
-) -> Solver:
+) -> Subsolver:
     """The cheapest solver that the structure allows. `coupled` announces an `extra` term.
 
     `sparse` is a factor for this h and K, with no M or G.
@@ -121,7 +121,7 @@ def metric_norm(K: Operator, M: Operator | None, like: Array) -> Array:
     return NORM_MARGIN * jnp.abs(largest_eigenvalue(K.H @ M @ K, like))
 
 
-class _Prox(Solver):
+class _Prox(Subsolver):
     def solve(
         self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
     ) -> Solved:
@@ -133,7 +133,7 @@ class _Prox(Solver):
         return Solved(h.prox((1 / weight) * term, 1 / weight))
 
 
-class _RidgeOnData(Solver):
+class _RidgeOnData(Subsolver):
     ridge: Ridge
     b: Array
     weight: Array
@@ -147,7 +147,7 @@ class _RidgeOnData(Solver):
         return Solved(jnp.where(self.weight == 0, center, x))
 
 
-class _RidgeOnConstraint(Solver):
+class _RidgeOnConstraint(Subsolver):
     ridge: Ridge
     h: SquaredDistance
 
@@ -160,7 +160,7 @@ class _RidgeOnConstraint(Solver):
         return Solved(guess + self.ridge.invert(descent, shift))
 
 
-class _Linear(Solver):
+class _Linear(Subsolver):
     system: systems.System
     q: Numeric
 
@@ -170,7 +170,7 @@ class _Linear(Solver):
         return self.system.solve(self.q + self.penalty.linear_term(v, rho, guess), rho, guess)
 
 
-class _Descent(Solver):
+class _Descent(Subsolver):
     Q_norm: Array
     G_norm: Numeric
 

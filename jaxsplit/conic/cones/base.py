@@ -42,7 +42,7 @@ class Contact(NamedTuple):
     metric: Metric
 
 
-class Scaling(Node):
+class ConeScaling(Node):
     """The central path's equation at a pair, made linear: dz + G ds = target − z."""
 
     pair: Pair
@@ -65,7 +65,7 @@ class Scaling(Node):
         raise NotImplementedError
 
 
-class Cone(Node):
+class ConeTerm(Node):
     """Cones of one kind and size, for the term h(t − center)."""
 
     h: Function
@@ -109,7 +109,7 @@ class Cone(Node):
         """The part of s or z that the term's rows hold."""
         return element
 
-    def scaling(self, pair: Pair, floor: Array) -> Scaling:
+    def scaling(self, pair: Pair, floor: Array) -> ConeScaling:
         """Its frame must also suit G + floor·I."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling
+from jaxsplit.conic.cones.base import ConeScaling, ConeTerm, Metric, Pair
 from jaxsplit.conic.cones.sparse_frame import SparseFrame
 from jaxsplit.core.inputs import Numeric, Shape
 from jaxsplit.core.numerics import add_scaled, divide, scale, sqrt
@@ -94,7 +94,7 @@ class _Frame(Operator):
         return self.cone.rows(Element(head, self.reflected(self.signs * tail)))
 
 
-class NesterovTodd(Scaling):
+class NesterovTodd(ConeScaling):
     """G = W², where W is √tangential times the hyperbolic rotation to w."""
 
     cone: "Lorentz"
@@ -145,7 +145,7 @@ class NesterovTodd(Scaling):
         return jnp.max(jnp.maximum(*map(towards_boundary, self.pair, move)))
 
 
-class Lorentz(Cone):
+class Lorentz(ConeTerm):
     """As written here, the rows hold one cone's tail alone."""
 
     @property
@@ -194,7 +194,7 @@ class Lorentz(Cone):
     def degree(self) -> int:
         return size_of(self.shape) // self.length
 
-    def scaling(self, pair: Pair, floor: Array) -> Scaling:
+    def scaling(self, pair: Pair, floor: Array) -> ConeScaling:
         tails = self.tails
         (of_s, s), (of_z, z) = map(tails.normalized, pair)
         factor = lax.rsqrt(2 + 2 * jnp.maximum(s.head * z.head + tails.dot(s.tail, z.tail), 1))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling, odds
+from jaxsplit.conic.cones.base import ConeScaling, ConeTerm, Metric, Pair, odds
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, short_max, short_sum, sqrt
 from jaxsplit.core.pytree import static
@@ -93,7 +93,7 @@ class _Frame(Operator):
         return jnp.moveaxis(_combined(self.rows, jnp.moveaxis(y, self.axis, 0)), 0, self.axis)
 
 
-class _DahlAndersen(Scaling):
+class _DahlAndersen(ConeScaling):
     cone: "_Nonsymmetric"
     size: Array  # of s, by which the barrier's derivatives are kept in range
     hessian: _Factor  # of the barrier at s / size
@@ -129,7 +129,7 @@ class _DahlAndersen(Scaling):
         return 1 + jnp.exp(-jnp.min(control.times(_BISECTIONS, bisect, first)[0]))
 
 
-class _Nonsymmetric(Cone):
+class _Nonsymmetric(ConeTerm):
     def margin(self, z: Array) -> Array:
         """Positive inside the cone; else negative or NaN."""
         raise NotImplementedError
@@ -167,7 +167,7 @@ class _Nonsymmetric(Cone):
         middle = self.middle(jnp.ones_like(depth[0]))
         return Pair(mu / depth * middle, depth * middle)
 
-    def scaling(self, pair: Pair, floor: Array) -> Scaling:
+    def scaling(self, pair: Pair, floor: Array) -> ConeScaling:
         """G takes s to z, and one shadow to the other. Across both it is mu times the Hessian."""
         of_s, of_z = (short_max(jnp.abs(x))[None] for x in pair)
         s, z = pair.s / of_s, pair.z / of_z

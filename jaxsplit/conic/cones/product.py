@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.conic.cones.nonsymmetric import Exponential, Power
 from jaxsplit.conic.cones.second_order import Ball, Groups, Norms, SecondOrder
 from jaxsplit.conic.cones.semidefinite import Semidefinite
@@ -24,7 +24,7 @@ from jaxsplit.functions.transformed import Transformed
 from jaxsplit.operators.base import Operator, size_of
 
 T = TypeVar("T")
-_KINDS: dict[type[Function], type[Cone]] = {
+_KINDS: dict[type[Function], type[ConeTerm]] = {
     SecondOrderCone: SecondOrder,
     GroupL1: Groups,
     L2Norm: Norms,
@@ -40,7 +40,7 @@ def _check_shape(h: Function, shape: Shape) -> None:
     h.prox(jnp.zeros(shape), 1.0)
 
 
-def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> Cone | None:
+def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> ConeTerm | None:
     """None for a function that is no cone. It raises if h does not take that shape."""
     if isinstance(h, Transformed):
         if (inside := cone_of(h.h, shape)) is None:
@@ -59,16 +59,16 @@ def cone_of(h: Function, shape: Shape, center: Numeric = 0.0) -> Cone | None:
 class Cones(Node):
     """Arrays of rows have them on the last axis. With an axis of pieces, cones use the first."""
 
-    cones: tuple[Cone, ...]
+    cones: tuple[ConeTerm, ...]
     starts: tuple[int, ...] = static()
 
     @classmethod
     def among(cls, terms: Sequence[object], shapes: Sequence[Shape]) -> Self:
         starts = itertools.accumulate(map(size_of, shapes), initial=0)
-        found = [(h, at) for h, at in zip(terms, starts, strict=False) if isinstance(h, Cone)]
+        found = [(h, at) for h, at in zip(terms, starts, strict=False) if isinstance(h, ConeTerm)]
         return cls(tuple(h for h, _ in found), tuple(at for _, at in found))
 
-    def __iter__(self) -> Iterator[Cone]:
+    def __iter__(self) -> Iterator[ConeTerm]:
         return iter(self.cones)
 
     def __len__(self) -> int:
@@ -98,7 +98,7 @@ class Cones(Node):
         """`fn(cone, *its rows)`."""
         return list(map(fn, self, *map(self.of, rows)))
 
-    def changed(self, fn: Callable[[Cone, Array], PyTree], rows: Array) -> Array:
+    def changed(self, fn: Callable[[ConeTerm, Array], PyTree], rows: Array) -> Array:
         return self.put(rows, self.each(fn, rows))
 
     def in_units(self, units: Array) -> Self:

@@ -8,7 +8,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Cone, Metric, Pair, Scaling, odds
+from jaxsplit.conic.cones.base import ConeScaling, ConeTerm, Metric, Pair, odds
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import epsilon, sqrt
@@ -58,7 +58,7 @@ class _Frame(Operator):
         return self.symmetric_part(y) + _HALF * _by_triangle(-y.mT, 0 * y, y)
 
 
-class _NesterovTodd(Scaling):
+class _NesterovTodd(ConeScaling):
     """G maps x to RRᵀxRRᵀ, and RᵀsR = R⁻¹zR⁻ᵀ is diagonal."""
 
     R: Array
@@ -84,7 +84,7 @@ class _NesterovTodd(Scaling):
         return -jnp.min(jnp.linalg.eigvalsh(jnp.stack([units * x for x in self._scaled(move)])))
 
 
-class Semidefinite(Cone):
+class Semidefinite(ConeTerm):
     skew_give: Numeric = 0.0
 
     def given(self, image: Array, center: Array) -> Self:
@@ -109,7 +109,7 @@ class Semidefinite(Cone):
         identity = _by_triangle(0 * t, jnp.ones_like(t), 0 * t)
         return Pair(mu / depth * identity, depth * identity)
 
-    def scaling(self, pair: Pair, floor: Array) -> Scaling:
+    def scaling(self, pair: Pair, floor: Array) -> ConeScaling:
         of_s, of_z = jnp.linalg.cholesky(jnp.stack(pair))
         # Near the central path this is well conditioned, so squaring it loses nothing.
         product = _times(of_s.mT, of_z)

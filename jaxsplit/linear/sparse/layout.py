@@ -25,7 +25,7 @@ _MAX_PRODUCTS = 3e7  # of mixed rows, at about 60 bytes each while planning
 _PER_PRODUCT = 65  # operations of a dense factorization that take as long
 
 
-class Blocks(NamedTuple):
+class NewtonTerms(NamedTuple):
     """Operators on one vector."""
 
     hessians: Sequence[Operator]  # each self-adjoint
@@ -45,7 +45,7 @@ class Layout(Node):
     links: int = static(default=0)
 
     @classmethod
-    def of(cls, blocks: Blocks, size: int, most_work: float) -> Self | None:
+    def of(cls, blocks: NewtonTerms, size: int, most_work: float) -> Self | None:
         """Runs on the host. None if a pattern is unknown, or the factor would cost too much."""
         import scipy.sparse
 
@@ -92,7 +92,7 @@ class Layout(Node):
         places = device_indices(pattern.places(rows, columns))
         return cls(pattern, probes, *listing, places, products, links)
 
-    def values(self, blocks: Blocks, units: Array, like: Array) -> Array:
+    def values(self, blocks: NewtonTerms, units: Array, like: Array) -> Array:
         """Of the operators' entries, their rows and columns multiplied by `units`."""
         operators = zip([*blocks.hessians, *blocks.rows], self.probes, strict=True)
         values = [

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Pair, Scaling
+from jaxsplit.conic.cones.base import ConeScaling, Pair
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, inner, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
@@ -45,7 +45,7 @@ class Barrier(NamedTuple):
         targets = [jax.tree.map(lambda leaf: factor * leaf, pair.z) for pair in self.pairs]
         return Aim(factor * self.s * self.z, targets, factor * self.embedding.z)
 
-    def corrected_aim(self, scalings: list[Scaling], predictor: Self, mu: Array) -> Aim:
+    def corrected_aim(self, scalings: list[ConeScaling], predictor: Self, mu: Array) -> Aim:
         """At the central path's point for mu, less the predictor's second-order terms."""
         each = zip(scalings, predictor.pairs, strict=True)
         targets = [scaling.target(mu, move) for scaling, move in each]
@@ -57,14 +57,14 @@ class Barrier(NamedTuple):
         each = zip(self.pairs, aim.targets, strict=True)
         return sum((inner(pair.s, target) for pair, target in each), at_bounds + aim.kappa)
 
-    def push(self, pieces: Pieces, scalings: list[Scaling], aim: Aim) -> Array:
+    def push(self, pieces: Pieces, scalings: list[ConeScaling], aim: Aim) -> Array:
         """What the slacks take from a row's equation, if they are to meet the aim."""
         push = short_sum(jnp.where(pieces.is_bounded, pieces.sign * aim.products / self.s, 0))
         each = zip(scalings, aim.targets, strict=True)
         return pieces.cones.put(push, [-scaling.push(target) for scaling, target in each])
 
     def rates(
-        self, pieces: Pieces, scalings: list[Scaling], du: Array, dtau: Array, aim: Aim
+        self, pieces: Pieces, scalings: list[ConeScaling], du: Array, dtau: Array, aim: Aim
     ) -> Self:
         """The move that goes with du, whose cones' rows are in their frames."""
         own, exists = add_scaled(aim, 1, self.aim(-2 * dtau)), pieces.is_bounded
@@ -79,7 +79,7 @@ class Barrier(NamedTuple):
             Pair(dtau, aim.kappa - (1 + dtau) * self.embedding.z),
         )
 
-    def room(self, scalings: list[Scaling], rates: Self) -> Array:
+    def room(self, scalings: list[ConeScaling], rates: Self) -> Array:
         """The longest step, up to 1, that stays well inside."""
         of_tau = jnp.minimum(rates.embedding.s, rates.embedding.z / self.embedding.z)
         fall = -jnp.minimum(jnp.min(jnp.minimum(rates.s, rates.z)), of_tau)

@@ -14,7 +14,7 @@ from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.speculation import rarely
 from jaxsplit.methods.interior_point import certificates, sizes
-from jaxsplit.methods.interior_point.pieces import Guess, Pieces
+from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
 from jaxsplit.methods.interior_point.polish import polished
 from jaxsplit.methods.interior_point.progress import Progress
 from jaxsplit.methods.interior_point.sizes import Sizes
@@ -35,7 +35,7 @@ class _Setup(NamedTuple):
     largest: Sizes
     start: Iterate
     tilt: Array  # of the cost, which would make the start's multipliers feasible
-    guess: Guess | None  # from a warm start
+    guess: ActiveGuess | None  # from a warm start
 
 
 class _Verdict(NamedTuple):
@@ -136,7 +136,7 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
 
     def polish(self, problem: Problem, state: _State) -> _State:
         old, setup, no = state.memory, state.setup, jnp.asarray(False)
-        guess = Guess(old.iterate.x, old.iterate.u, old.at_bound)
+        guess = ActiveGuess(old.iterate.x, old.iterate.u, old.at_bound)
         guess = guess if setup.guess is None else select(old.is_warm, setup.guess, guess)
         point, is_sound = polished(setup.pieces, guess, old.controls.sizes, state.rounding)
         x, y, dual = select(is_sound, point, (state.x, state.y, state.dual))
@@ -228,7 +228,7 @@ def _answer(pieces: Pieces, memory: _Memory) -> Point:
             cone.contact(t, own, balance) if cone.needs_contact else (cone.rows(pair.z), own)
         )
     u = cones.put(u, [pair[1] for pair in found])
-    return pieces.answer(Guess(x, u, memory.at_bound), image, [pair[0] for pair in found])
+    return pieces.answer(ActiveGuess(x, u, memory.at_bound), image, [pair[0] for pair in found])
 
 
 def _certificate(pieces: Pieces, at: Iterate) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.conic.cones.product import Cones
 from jaxsplit.conic.newton import Newton
 from jaxsplit.conic.piecewise import Piecewise
@@ -18,7 +18,7 @@ from jaxsplit.operators.eigenvalues import probe
 from jaxsplit.problems.state import Point
 
 
-class Guess(NamedTuple):
+class ActiveGuess(NamedTuple):
     """At the solution and its active set."""
 
     x: Array
@@ -54,7 +54,7 @@ class Pieces(NamedTuple):
         fixed, sign = jnp.where(is_idle, bound[0], 0), jnp.array([1, -1], z.dtype)[:, None, None]
         cones = form.cones.in_units(newton.rows)
         is_bounded = jax.vmap(lambda side: cones.put(side, [False] * len(cones)))(is_bounded)
-        if all(isinstance(h, Box | Equal | Cone) for h, _, _ in form.terms):
+        if all(isinstance(h, Box | Equal | ConeTerm) for h, _, _ in form.terms):
             # No piece has two bounds, so halve the work.
             sign = jnp.where(is_bounded[:1], sign[0], sign[1])
             bound, is_bounded = jnp.zeros_like(sign), jnp.any(is_bounded, 0, keepdims=True)
@@ -97,7 +97,7 @@ class Pieces(NamedTuple):
     def is_loose(self, at_bound: Array) -> Array:
         return ~(self.is_idle | functools.reduce(jnp.logical_or, at_bound))
 
-    def guess(self, point: Point) -> Guess:
+    def guess(self, point: Point) -> ActiveGuess:
         """The reverse of `answer`."""
         z, arguments, multipliers = self.newton.form.lifted(point)
         beyond = (arguments - self.corner) / self.newton.rows
@@ -108,9 +108,9 @@ class Pieces(NamedTuple):
         rest = divide(multipliers * self.newton.rows - short_sum(u), jnp.sum(sharing, 0, u.dtype))
         own = self.cones.of(multipliers * self.newton.rows)
         u = self.cones.put(u + jnp.where(sharing, rest, 0), own)
-        return Guess(z / self.newton.columns, u, at_bound)
+        return ActiveGuess(z / self.newton.columns, u, at_bound)
 
-    def answer(self, guess: Guess, image: Array, of_cones: list[Array]) -> Point:
+    def answer(self, guess: ActiveGuess, image: Array, of_cones: list[Array]) -> Point:
         """Each row on the corner that it is taken to be at, with a subgradient from there."""
         (x, u, at_bound), newton, form = guess, self.newton, self.newton.form
         images = image * newton.rows - form.offsets(x)
@@ -128,8 +128,10 @@ class Pieces(NamedTuple):
             rows = jnp.where(rows == beyond, images, rows * newton.rows + self.corner)
             arguments = self.cones.put(arguments, self.cones.of(rows))
 
-        def consistent(h: Separable | Cone, argument: Array, slope: Array) -> tuple[Array, Array]:
-            if isinstance(h, Cone):
+        def consistent(
+            h: Separable | ConeTerm, argument: Array, slope: Array
+        ) -> tuple[Array, Array]:
+            if isinstance(h, ConeTerm):
                 return argument, slope
             argument = h.project(argument)
             left, right = h.slopes(argument)

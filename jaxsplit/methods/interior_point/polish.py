@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.conic.cones.base import Cone, Contact
+from jaxsplit.conic.cones.base import ConeTerm, Contact
 from jaxsplit.core.control import blank, repeat, run_if, select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, short_sum
 from jaxsplit.linear.equilibration import power_of_two
-from jaxsplit.methods.interior_point.pieces import Guess, Pieces
+from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
 from jaxsplit.methods.interior_point.sizes import GAP, Sizes
 from jaxsplit.methods.interior_point.system import Regularization, factorize, terms_of
 from jaxsplit.problems.state import Point
@@ -25,7 +25,7 @@ _VANISHED = 1e-7  # of the last x: about what the regularization leaves of it
 
 
 class _Carry(NamedTuple):
-    guess: Guess
+    guess: ActiveGuess
     held: Array  # the bounds that the last step held
     image: Array
     contacts: list[Contact]
@@ -36,7 +36,7 @@ class _Carry(NamedTuple):
 
 
 def polished(
-    pieces: Pieces, guess: Guess, sizes: Sizes, rounding: float | None
+    pieces: Pieces, guess: ActiveGuess, sizes: Sizes, rounding: float | None
 ) -> tuple[Point, Array]:
     """And whether it is worth a check."""
     is_curved = bool(pieces.cones) or not pieces.newton.form.is_quadratic
@@ -46,7 +46,7 @@ def polished(
         has_begun, held = old.steps >= 0, old.guess.at_bound
         x, u = run_if(has_begun, lambda: _newton_step(pieces, old, sizes, rounding), old.guess[:2])
         image = pieces.newton.K(x)
-        new = Guess(x, u, jnp.where(has_begun, _crossed(pieces, u, image, held), held))
+        new = ActiveGuess(x, u, jnp.where(has_begun, _crossed(pieces, u, image, held), held))
         changes, move = jnp.sum(new.at_bound != held, dtype=jnp.int32), max_abs(x - old.guess.x)
         goes_on = (changes > 0) & (changes < old.changes)
         if is_curved:
@@ -65,13 +65,15 @@ def polished(
     u = pieces.cones.put(u, [contact.u for contact in contacts])
     # Far away, rounding would hide the errors from the convergence test.
     is_sound = all_finite((x, u)) & (max_abs(x) <= GAP * (max_abs(guess.x) + sizes.length))
-    return pieces.answer(Guess(x, u, held), image, [contact.t for contact in contacts]), is_sound
+    return pieces.answer(
+        ActiveGuess(x, u, held), image, [contact.t for contact in contacts]
+    ), is_sound
 
 
 def _contacts(pieces: Pieces, image: Array, u: Array, sizes: Sizes) -> list[Contact]:
     """Of each cone, the nearest complementary rows and multipliers."""
 
-    def nearest(cone: Cone, t: Array, u: Array) -> Contact:
+    def nearest(cone: ConeTerm, t: Array, u: Array) -> Contact:
         # They are found from t + u/balance, in which large multipliers would swamp the rows.
         force = jnp.maximum(sizes.force, power_of_two(jnp.mean(jnp.abs(u))))
         return cone.contact(t, u, force / sizes.length)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.conic.cones.base import Cone
+from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.core.numerics import epsilon, max_abs, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import GAP, Sizes
@@ -76,7 +76,7 @@ def _keeps_digits(pieces: Pieces, at: Iterate, start: Iterate) -> Array | bool:
     if not pieces.cones:
         return True
 
-    def product(cone: Cone, t: Array, u: Array) -> Array:
+    def product(cone: ConeTerm, t: Array, u: Array) -> Array:
         return jnp.sum(cone.pooled(jnp.abs(t)) * jnp.abs(u))
 
     products = sum(pieces.cones.each(product, at.image - pieces.center, at.u))

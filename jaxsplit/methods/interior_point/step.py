@@ -6,14 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.conic.cones.base import Scaling
+from jaxsplit.conic.cones.base import ConeScaling
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, real_scalar, short_sum
 from jaxsplit.methods.interior_point.barrier import Barrier
 from jaxsplit.methods.interior_point.embedding import Embedding
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.methods.interior_point.sizes import Sizes
-from jaxsplit.methods.interior_point.system import Factor, Regularization, factorize, terms_of
+from jaxsplit.methods.interior_point.system import (
+    FactoredSystem,
+    Regularization,
+    factorize,
+    terms_of,
+)
 
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _MOST_CENTRING = 0.9  # so that a step which mostly centres still gains
@@ -66,8 +71,8 @@ class _Linearized(NamedTuple):
     at: Iterate
     residuals: Residuals
     regularization: Regularization
-    scalings: list[Scaling]
-    factor: Factor
+    scalings: list[ConeScaling]
+    factor: FactoredSystem
     accuracy: Array
 
 
@@ -89,7 +94,7 @@ def take(
     return _move(model, _correct(model, embedding, predictor, controls))
 
 
-def _scale(pieces: Pieces, barrier: Barrier, regularization: Regularization) -> list[Scaling]:
+def _scale(pieces: Pieces, barrier: Barrier, regularization: Regularization) -> list[ConeScaling]:
     each = zip(pieces.cones, barrier.pairs, pieces.cones.of(regularization.delta), strict=True)
     pairs = ((cone, lax.stop_gradient(pair), delta.ravel()[0]) for cone, pair, delta in each)
     return [lax.stop_gradient(cone).scaling(pair, delta) for cone, pair, delta in pairs]
@@ -100,7 +105,7 @@ def _factorize(
     at: Iterate,
     residuals: Residuals,
     regularization: Regularization,
-    scalings: list[Scaling],
+    scalings: list[ConeScaling],
     controls: Controls,
 ) -> _Linearized:
     give, metrics = short_sum(at.barrier.z / at.barrier.s), [own.metric for own in scalings]

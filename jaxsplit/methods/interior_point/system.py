@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsplit.conic.cones.base import Metric
 from jaxsplit.conic.cones.product import Rotation
-from jaxsplit.conic.newton import System
+from jaxsplit.conic.newton import FactorKind
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, is_single, short_max, short_sum
 from jaxsplit.linear import saddle
@@ -33,7 +33,7 @@ class Regularization(NamedTuple):
         """Rounded data has slopes and contradictions of that size, which steps must not follow."""
         (center, u), rounding = lax.stop_gradient((pieces.center, u)), rounding or 0
         of_sparse = _SPARSE_CONES if pieces.cones else _SPARSE
-        levels = of_sparse if pieces.newton.system is System.SPARSE else _DENSE
+        levels = of_sparse if pieces.newton.system is FactorKind.SPARSE else _DENSE
         of_rows, of_x = _SINGLE if is_single(u) else levels
         give = max(of_rows, rounding / 10) * sizes.length + _YIELD * jnp.abs(center)
         delta = give / (sizes.force + _OWN_SHARE * jnp.abs(u))
@@ -41,7 +41,7 @@ class Regularization(NamedTuple):
         return cls(max(of_x, rounding) * sizes.balance, delta)
 
 
-class Factor(NamedTuple):
+class FactoredSystem(NamedTuple):
     """For (H + ρ) dx + Kᵀdu = descent and K dx − du/weights = shortfall, in the cones' frames."""
 
     rotation: Rotation
@@ -57,7 +57,7 @@ def factorize(
     metrics: list[Metric],
     terms: saddle.Pair,
     caution: Numeric = 1,
-) -> Factor:
+) -> FactoredSystem:
     """A row's equation yields by `give` for each unit of du, and a cone's as its metric says."""
     rho, delta = regularization
     give = pieces.cones.put(give, [metric.give for metric in metrics])
@@ -78,7 +78,7 @@ def factorize(
         dx, t = equations.refined(roughly, descent, base + rest, limits)
         return dx, weights * (t + (rest - (shortfall - base)))
 
-    return Factor(rotation, weights, solve)
+    return FactoredSystem(rotation, weights, solve)
 
 
 def terms_of(gradient: Array, image: Array, sizes: Sizes) -> saddle.Pair:

@@ -22,19 +22,19 @@ _ROUNDINGS = 2  # in each step count as a move, or a step size would fall until 
 _PULL = 0.03
 
 
-class Iterate(NamedTuple):
+class PrimalAndDuals(NamedTuple):
     x: Array
     duals: list[Array]  # of each block
 
 
 class Balance(NamedTuple):
     notches: Array
-    anchor: Iterate  # at the last update
+    anchor: PrimalAndDuals  # at the last update
     slope: Array  # Kᴴu then
     last: Array  # the count of steps then
 
     @classmethod
-    def at(cls, start: Iterate) -> Self:
+    def at(cls, start: PrimalAndDuals) -> Self:
         notches = jnp.zeros_like(start.x.real, shape=len(start.duals))
         return cls(notches, start, jnp.zeros_like(start.x), jnp.int32(0))
 
@@ -43,7 +43,9 @@ class Balance(NamedTuple):
         """Of each block's first σ."""
         return 2 ** (self.notches / _NOTCHES)
 
-    def after(self, count: Array, least: int, now: Iterate, slope: Array, ratios: Array) -> Self:
+    def after(
+        self, count: Array, least: int, now: PrimalAndDuals, slope: Array, ratios: Array
+    ) -> Self:
         """If it is due: half way, on a log scale, from `ratios`, σ‖K‖, to those of the moves.
 
         At `least` so many steps lie between updates.
@@ -68,7 +70,9 @@ class Balance(NamedTuple):
         return control.times(jnp.int32(count >= self.last + interval), update, self)
 
 
-def _ratios_of_moves(old: Iterate, new: Iterate, push: Array, roundings: Array) -> Array:
+def _ratios_of_moves(
+    old: PrimalAndDuals, new: PrimalAndDuals, push: Array, roundings: Array
+) -> Array:
     """Each multiplier's over that of x, with what rounding may have held back."""
     move, eps = add_scaled(new, -1, old), epsilon(new.x)
     # Only entries that the multipliers push can be held back, so an outlier does not count.

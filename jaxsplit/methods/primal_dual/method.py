@@ -8,7 +8,7 @@ from jax import Array
 from jaxsplit.core.inputs import POSITIVE
 from jaxsplit.core.numerics import add_scaled, positive_or, real_scalar
 from jaxsplit.core.pytree import Given, parameter
-from jaxsplit.methods.primal_dual.balance import Balance, Iterate
+from jaxsplit.methods.primal_dual.balance import Balance, PrimalAndDuals
 from jaxsplit.methods.primal_dual.parts import Parts
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.operators.base import output_shape
@@ -22,7 +22,7 @@ _RELAXATION_WITH_GRADIENT = 1.4  # for our τ, Condat's (2013) limit is 1.5
 
 
 class _Memory(NamedTuple):
-    relaxed: Iterate
+    relaxed: PrimalAndDuals
     balance: Balance | None
 
 
@@ -81,7 +81,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
             jnp.zeros_like(x, shape=output_shape(K, x.shape)) if start is None else h.gradient(K(x))
             for h, K in parts.fits
         ]
-        first = Iterate(x, slopes + split_flat(state.dual.ravel(), shapes))
+        first = PrimalAndDuals(x, slopes + split_flat(state.dual.ravel(), shapes))
         squares = jnp.stack([positive_or(K.squared_norm_ceiling(x), 1) for _, K in parts.blocks])
         curvature = real_scalar(0 if parts.smooth is None else parts.smooth.lipschitz(x), x)
         # ADMM's rho plays the part of σ. Every block starts with as large a share of 1/τ.
@@ -114,7 +114,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
             duals.append(g.slope_at_prox(v, step))
 
         relaxation = self._relaxation if parts.smooth is None else _RELAXATION_WITH_GRADIENT
-        relaxed = add_scaled(old, relaxation, add_scaled(Iterate(x, duals), -1, old))
+        relaxed = add_scaled(old, relaxation, add_scaled(PrimalAndDuals(x, duals), -1, old))
         if balance is not None:
             ratios = sigmas * state.setup.norms
             balance = balance.after(state.count + 1, self._update_every, relaxed, slope, ratios)

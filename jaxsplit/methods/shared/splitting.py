@@ -31,16 +31,16 @@ class Setup(Node):
 
     def for_any_rho(self) -> Self:
         """With every solver ready for a rho that changes."""
-        own = {k: v for k, v in vars(self).items() if isinstance(v, solvers.Solver)}
+        own = {k: v for k, v in vars(self).items() if isinstance(v, solvers.Subsolver)}
         return self.replace(**{name: solver.for_any_rho() for name, solver in own.items()})
 
 
 class OneSolver(Setup):
-    x: solvers.Solver
+    x: solvers.Subsolver
 
 
 class TwoSolvers(OneSolver):
-    y: solvers.Solver
+    y: solvers.Subsolver
 
 
 class Splitting(Method[P, M, S]):

@@ -57,7 +57,7 @@ def _needs(round_: Round) -> tuple[Array, Array]:
     return needs_all, round_.is_wanted & round_.stalled & ~needs_all
 
 
-def _in_lockstep(round_: Round) -> list[rounds.Choice]:
+def _in_lockstep(round_: Round) -> list[rounds.Candidate]:
     # A round lasts as long as its slowest lane, so none aims for tol while others are cooling.
     is_rough = in_any_lane(round_.is_wanted & (round_.tol == jnp.inf)) | ~round_.is_wanted
     return rounds.engines(round_._replace(tol=jnp.where(is_rough, jnp.inf, round_.tol)), True)

@@ -49,7 +49,7 @@ class Round(NamedTuple):
         return Result(x, jnp.zeros(self.model.A.out_shape, x.dtype), jnp.int32(0))
 
 
-class Choice(NamedTuple):
+class Candidate(NamedTuple):
     tier: Tier
     suits: Array
     run: Callable[[], Result]
@@ -66,7 +66,7 @@ def solve(round_: Round) -> Result:
     return control.switch(chosen, [choice.run for choice in choices])
 
 
-def first_that_suits(choices: list[Choice]) -> Array:
+def first_that_suits(choices: list[Candidate]) -> Array:
     return jnp.argmax(jnp.stack([choice.suits for choice in choices]))
 
 
@@ -76,7 +76,7 @@ def patience(g: Function | Blocks) -> int:
     return tuning.CONVEX_PATIENCE if is_convex else tuning.NONCONVEX_PATIENCE
 
 
-def engines(round_: Round, lockstep: bool) -> list[Choice]:
+def engines(round_: Round, lockstep: bool) -> list[Candidate]:
     """In order of preference. Lanes in lockstep share products with all of A, and gather less."""
     model, stalled, tol, _ = round_
     A, size, by_blocks = model.A, len(model.x), isinstance(model.g, Blocks)
@@ -99,14 +99,14 @@ def engines(round_: Round, lockstep: bool) -> list[Choice]:
         if lockstep and not always_pivots(A):
             run = jax.custom_batching.sequential_vmap(run)  # one lane's memory, not all
         suits = can_pivot & (always_pivots(A) | stalled)
-        choices.append(Choice(tier, suits, functools.partial(run, model, priority)))
+        choices.append(Candidate(tier, suits, functools.partial(run, model, priority)))
 
     by_coordinates = coordinates.suits(model) and not lockstep
     if by_coordinates:
         sweeps = functools.partial(coordinates.solve, priority=priority, tol=tol)
         tier = Tier(size, model.x.dtype, 0)
         choices.append(
-            Choice(tier, ~stalled, functools.partial(_on_columns, tier, sweeps, model, priority))
+            Candidate(tier, ~stalled, functools.partial(_on_columns, tier, sweeps, model, priority))
         )
 
     for tier in widths.for_gradients(model, free, lockstep):
@@ -118,7 +118,7 @@ def engines(round_: Round, lockstep: bool) -> list[Choice]:
             spare_steps=_spare_steps(tier.width, size, free, waiting),
         )
         run = functools.partial(_on_columns, tier, descend)
-        choices.append(Choice(tier, fits(tier), functools.partial(run, model, priority)))
+        choices.append(Candidate(tier, fits(tier), functools.partial(run, model, priority)))
     return choices
 
 
