@@ -11,8 +11,8 @@ from jaxsplit.compilation import cache
 from jaxsplit.core.backend import Options
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.jaxprs import is_outside_traces, trace_settings
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import signature
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.core.speculation import is_speculating, speculate
 from jaxsplit.planning.placement import with_automatic_axes
 
@@ -37,7 +37,7 @@ def call(
     If it `may_repeat`, its rare cases are compiled only once a call has met one.
     """
     if is_speculating():  # an inner `jit` could not report what it assumes
-        return own_modes(fn)(*args, **modes)
+        return with_library_settings(fn)(*args, **modes)
     is_outermost = is_outside_traces()
     leaves, structure = jax.tree.flatten(args)
     types = structure, signature(leaves)
@@ -60,7 +60,7 @@ class _Compiled:
         self, fn: Callable[..., PyTree], modes: _Items, options: Options, signature: Hashable
     ) -> None:
         def whole(*args: PyTree) -> PyTree:
-            return own_modes(fn)(*args, **dict(modes))
+            return with_library_settings(fn)(*args, **dict(modes))
 
         def lean(*args: PyTree) -> PyTree:
             return speculate(functools.partial(whole, *args))

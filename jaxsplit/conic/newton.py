@@ -200,7 +200,9 @@ class Newton(Node):
     def equations(self, x: Array, weights: Array, shift: Array) -> saddle.SaddleSystem:
         return saddle.SaddleSystem(lambda v: self.hessian(x, v) + shift * v, self.K, weights)
 
-    def factorized(self, x: Array, weights: Array, shift: Array, lift: Numeric) -> saddle.Solve:
+    def factorized(
+        self, x: Array, weights: Array, shift: Array, regularization: Numeric
+    ) -> saddle.Solve:
         self, x, weights, shift = lax.stop_gradient((self, x, weights, shift))
         equations, form = self.equations(x, weights, shift), self.form
         if self.system is FactorKind.SPARSE:
@@ -211,7 +213,7 @@ class Newton(Node):
             )
             diagonal = shift + diagonal * self.columns**2
             weights = join_flat([weights, *of_models, *of_links])
-            factor = form.layout.factorized(self.constant, diagonal, weights, lift, shift)
+            factor = form.layout.factorized(self.constant, diagonal, weights, regularization, shift)
             return form.layout.solver(factor, weights)
 
         which, z = _general_rows(form), self.columns * x
@@ -233,10 +235,10 @@ class Newton(Node):
                 )
         rows, on_rows = jnp.concatenate(self.matrices, 1), jnp.concatenate(row_weights)
         if self.system is FactorKind.ROWS:
-            return equations.by_rows(diagonal, rows.T, on_rows, which, lift)
+            return equations.by_rows(diagonal, rows.T, on_rows, which, regularization)
         normal = contract(on_rows[None] * rows, rows, (1, 1)) + jnp.diag(diagonal)
         return equations.by_columns(
-            saddle.cholesky(normal if hessian is None else normal + hessian, lift)
+            saddle.cholesky(normal if hessian is None else normal + hessian, regularization)
         )
 
 

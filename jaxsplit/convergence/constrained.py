@@ -74,43 +74,45 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
         # Rounded rows may contradict each other by this much, and then their multipliers drift.
         gap -= jnp.sum(abs(dual) * jnp.minimum(abs(misfit), least * rows))
         gap_terms, residuals = jnp.sum(abs(dual) * rows), []
-        product = length.gross * jnp.maximum(slope.flat, floor * slope.gross)
+        product = length.with_offset * jnp.maximum(slope.flat, floor * slope.with_offset)
         for v, part in zip(variables, found.parts, strict=True):
-            (h, _, point, tilt), is_curved = v.block, (v.curvature > 0) & (not v.is_slack)
+            (h, _, point, other_gradient), is_curved = v.block, (v.curvature > 0) & (not v.is_slack)
             ordinary = jnp.where(is_curved, slope.curved, slope.flat)
             size = within(v.terms, ordinary, 0 if v.is_fit else v.terms)
-            size = v.tilt + h.pooled(size / v.unit) * v.unit
+            size = v.other_gradient + h.pooled(size / v.unit) * v.unit
             # An entry with a centre of its own borrows no size, which outliers may have raised.
-            own = v.tilt + v.terms + v.curvature * length.gross
+            own = v.other_gradient + v.terms + v.curvature * length.with_offset
             size = jnp.where(is_curved & (v.cost > 0), jnp.minimum(size, own), size)
-            error = v.unit * h.violation(point, tilt, v.terms / v.unit)
-            if (products := h.complementarity(point, tilt)) is not None:
+            error = v.unit * h.violation(point, other_gradient, v.terms / v.unit)
+            if (products := h.complementarity(point, other_gradient)) is not None:
                 # Where a cone's row and multiplier both vanish, the error falls only like the root
-                # of their product. So a pair inside the cones may be judged by that.
+                # of their product. So a pair inside the cones may be tested by that.
                 instead = size * share(products, product_share(error) * product)
                 gap += jnp.sum(jnp.where(instead < error, products, 0))
                 error = jnp.fmin(error, instead)
             spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
             residuals.append(
-                worst(error, v.terms + slope.gross * (spreads_rounding or floor), size)
+                worst(error, v.terms + slope.with_offset * (spreads_rounding or floor), size)
             )
             if not v.is_slack:
-                span = jnp.maximum(v.point, divide(v.tilt, v.curvature))
+                span = jnp.maximum(v.point, divide(v.other_gradient, v.curvature))
                 span = within(span, jnp.where(is_curved, length.curved, length.flat), v.point)
                 row_sizes += part.magnitudes(h.pooled(span * v.unit) * jnp.ones_like(span))
                 gap += _cost(v, error, span, allowed_gap(error, tol) * size)
                 gap_terms += jnp.sum(jnp.where(is_curved, 0, v.point * v.terms))
         residuals.append(
-            worst(abs(misfit), rows + length.gross * row_unit, pooled_in_rows(row_sizes))
+            worst(abs(misfit), rows + length.with_offset * row_unit, pooled_in_rows(row_sizes))
         )
 
         objective = abs(problem.split_objective(x, y))
         # An objective may vanish: by cancelling, with costs that go unused, or as an exact fit.
         is_flat = largest(v.curvature == 0 for v in variables if not v.is_slack)
         cancels = any(is_form(v.block.h) for v in variables)
-        size = objective + floor * (product if cancels else is_flat * length.gross * slope.flat)
+        size = objective + floor * (
+            product if cancels else is_flat * length.with_offset * slope.flat
+        )
         penalty = sum(abs(v.block.h(v.block.point)) for v in variables if v.is_slack)
-        fit = sum(fits) if fits else x.size * length.gross * slope.gross / _SHARPER**2
+        fit = sum(fits) if fits else x.size * length.with_offset * slope.with_offset / _SHARPER**2
         is_exact = (penalty == 0) & (objective <= rounding**2 * fit)
         gap = jnp.where(is_exact, 0, share(gap - rounding * gap_terms, size))
         # Iterates that run away overflow here first, and an infinite size would excuse anything.

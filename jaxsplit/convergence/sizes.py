@@ -42,18 +42,24 @@ class Variable(NamedTuple):
     point: Array
     curvature: Array
     cost: Array  # the constant in its own gradient
-    tilt: Array  # the gradient of the other terms
+    other_gradient: Array
     summands: Array  # of that, before they cancel
     terms: Array  # those, and the terms of its own gradient
 
     @classmethod
     def of(cls, block: Block, dual: Array, found: Scales, index: int) -> Self:
-        (h, _, x, tilt), part, unit = block, found.parts[index], found.units.blocks[index]
+        (h, _, x, other_gradient), part, unit = block, found.parts[index], found.units.blocks[index]
         pull = part.curvature * x if is_quadratic(h) else h.hessian_product(x, x)
         forms = filter(None, (each.as_quadratic() for each in summands(h)))
         cost = sum((jnp.abs(form.q) for form in forms), jnp.zeros_like(x.real))
-        of_tilt = part.magnitudes.adjoint(jnp.abs(dual))
-        slopes = unit * part.curvature, cost, jnp.abs(tilt), of_tilt, of_tilt + cost + jnp.abs(pull)
+        of_others = part.magnitudes.adjoint(jnp.abs(dual))
+        slopes = (
+            unit * part.curvature,
+            cost,
+            jnp.abs(other_gradient),
+            of_others,
+            of_others + cost + jnp.abs(pull),
+        )
         is_fit = not (found.is_slack[index] or h.has_diagonal_hessian() or is_form(h))
         kinds = found.is_slack[index], found.is_tied[index], is_fit
         return cls(block, *kinds, unit, abs(x) / unit, *(unit * v for v in slopes))
@@ -65,7 +71,7 @@ def is_form(h: Function) -> bool:
 
 
 class Size(NamedTuple):
-    gross: Array  # with any offset
+    with_offset: Array  # with any offset
     curved: Array  # without, for entries that have curvature
     flat: Array  # and for the others
 
@@ -79,9 +85,14 @@ def ordinary_sizes(
     held to, or 0.
     """
     leading, floor = [v for v in variables if not v.is_slack], floor_share(rows)
-    tilts, terms = join_flat([v.tilt for v in leading]), join_flat([v.terms for v in leading])
+    gradient_sizes, terms = (
+        join_flat([v.other_gradient for v in leading]),
+        join_flat([v.terms for v in leading]),
+    )
     spread = _SPREAD_IF_TIED if any(v.is_tied for v in leading) else 1 / floor
-    steepest = robust.ceiling(tilts, tilts > rounding_share(tilts) * terms, spread, robust.MOST)
+    steepest = robust.ceiling(
+        gradient_sizes, gradient_sizes > rounding_share(gradient_sizes) * terms, spread, robust.MOST
+    )
 
     active = robust.without_residues(active) * per_row
     centers = join_flat([divide(v.cost, v.curvature) for v in leading])
@@ -90,7 +101,7 @@ def ordinary_sizes(
     length = largest([rows * per_row, least, *(v.point for v in leading)])
     length = jnp.minimum(length, robust.ceiling(join_flat([active, centers]), 1, 1 / floor))
     # How far the multipliers have moved a variable does not grow with an offset, as its value does.
-    move = largest(divide(jnp.minimum(v.tilt, steepest), v.curvature) for v in leading)
+    move = largest(divide(jnp.minimum(v.other_gradient, steepest), v.curvature) for v in leading)
     target = positive_or(jnp.minimum(jnp.max(targets * per_row), length), length)
 
     def given(v: Variable) -> Array:
@@ -100,11 +111,13 @@ def ordinary_sizes(
     costs = join_flat(list(map(given, variables)))
     slope = largest([terms, robust.least_positive(costs)])
     slope = jnp.minimum(slope, robust.ceiling(costs, 1, 1 / floor, robust.MOST))
-    tilt = jnp.minimum(_CANCELLATION * jnp.minimum(jnp.max(tilts), steepest), slope)
+    other_gradient = jnp.minimum(
+        _CANCELLATION * jnp.minimum(jnp.max(gradient_sizes), steepest), slope
+    )
     lowest = floor * slope * (not any(v.is_fit for v in leading))
     summed = jnp.clip(largest(v.summands for v in leading), lowest, slope)
     return Size(length, jnp.minimum(_CANCELLATION * move, length), target), Size(
-        slope, tilt, summed
+        slope, other_gradient, summed
     )
 
 

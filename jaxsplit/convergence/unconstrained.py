@@ -54,8 +54,8 @@ def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> 
 
         pull, slopes = pull_of(x), jnp.abs(gradient)
         # Terms that cancel among themselves count only for the rounding of x.
-        net = jnp.minimum(pull, constants + slopes + pull / _SUMMED) if on_matrix(f) else pull
-        terms = constants + lengths * target + widest(net)
+        cancelled = jnp.minimum(pull, constants + slopes + pull / _SUMMED) if on_matrix(f) else pull
+        terms = constants + lengths * target + widest(cancelled)
         if isinstance(f, Logistic | Multinomial):  # their slopes vanish along with the loss
             zero = jnp.zeros_like(x, shape=output_shape(f.A, x.shape))
             terms *= jnp.minimum(divide(value(), f.loss(zero)), 1)

@@ -17,10 +17,10 @@ from jax.tree_util import Partial
 from jaxsplit.core.backend import device_copy
 from jaxsplit.core.implicit import partial_jvp
 from jaxsplit.core.inputs import Input, PyTree, unmasked
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import conjugate, inner
 from jaxsplit.core.program import Program
 from jaxsplit.core.pytree import Node, cast, static
+from jaxsplit.core.settings import with_library_settings
 
 
 class Fixed(Node):
@@ -76,7 +76,7 @@ class Closure(Callback):
 
     def traced(self, use: Callable[..., PyTree], *example: PyTree) -> Program:
         """The program of `use(self, *example)`, which takes the same arguments."""
-        return Program.of(own_modes(use), self, *example, plain=True)
+        return Program.of(with_library_settings(use), self, *example, plain=True)
 
 
 def as_closure(fn: Input, name: str) -> Callback:
@@ -149,7 +149,7 @@ def _scalar_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return _scalar(*primals), change
 
 
-_scalar.defjvp(own_modes(_scalar_jvp), symbolic_zeros=True)
+_scalar.defjvp(with_library_settings(_scalar_jvp), symbolic_zeros=True)
 
 
 class ArrayMap(Callback):

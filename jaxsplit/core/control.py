@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.modes import own_modes
+from jaxsplit.core.settings import with_library_settings
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -187,7 +187,7 @@ def with_lanes(single: Callable[P, T], rule: Callable[[Lanes], T]) -> Callable[P
     chosen = jax.custom_batching.custom_vmap(single)
 
     @chosen.def_vmap
-    @own_modes
+    @with_library_settings
     def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[T, PyTree]:
         result = rule(Lanes(size, args, tuple(mapped)))
         return result, jax.tree.map(lambda _: True, result)

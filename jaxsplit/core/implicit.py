@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import add_scaled, conjugate, max_abs
+from jaxsplit.core.settings import with_library_settings
 
 Z = TypeVar("Z")
 Map = Callable[[PyTree], PyTree]
@@ -76,7 +76,7 @@ def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     return undefined_unless(*primals), jax.tree.map(alarmed, z, tangents[2])
 
 
-undefined_unless.defjvp(own_modes(_undefined_jvp), symbolic_zeros=True)
+undefined_unless.defjvp(with_library_settings(_undefined_jvp), symbolic_zeros=True)
 
 
 def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
@@ -102,7 +102,7 @@ def _lazily_jvp(attach: Callable[..., PyTree], primals: PyTree, tangents: PyTree
     return _lazily(attach, params, z), partial_jvp(lambda p: attach(p, z), params, tangents[0])
 
 
-_lazily.defjvp(own_modes(_lazily_jvp), symbolic_zeros=True)
+_lazily.defjvp(with_library_settings(_lazily_jvp), symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -140,7 +140,7 @@ def _root_jvp(
     return z, jax.tree.map(jnp.negative, in_units(dz))
 
 
-_root.defjvp(own_modes(_root_jvp), symbolic_zeros=True)
+_root.defjvp(with_library_settings(_root_jvp), symbolic_zeros=True)
 
 
 def partial_jvp(fn: Map, params: PyTree, tangents: PyTree) -> PyTree:

@@ -30,7 +30,7 @@ from jax.extend.core import (
 from jaxsplit.core import backend
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Input, PyTree
-from jaxsplit.core.modes import is_in_own_modes
+from jaxsplit.core.settings import has_library_settings
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 _WIDE = {np.dtype("f4"): np.dtype("f8"), np.dtype("c8"): np.dtype("c16")}
@@ -118,7 +118,7 @@ def relax_products_on_cpu(cls: type, *names: str) -> None:
     def relaxed(method: Callable[..., PyTree]) -> Callable[..., PyTree]:
         @functools.wraps(method)
         def call(*args: PyTree, **options: PyTree) -> PyTree:
-            if is_outside_traces() or not is_in_own_modes():
+            if is_outside_traces() or not has_library_settings():
                 return method(*args, **options)
             closed, result = jax.make_jaxpr(lambda: method(*args, **options), return_shape=True)()
             leaves = _by_platform(_with_cpu_precision(closed.jaxpr), closed.jaxpr, closed.consts)

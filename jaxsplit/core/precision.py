@@ -15,9 +15,9 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxsplit.core.inputs import Input, PyTree
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.program import Program
 from jaxsplit.core.pytree import Node, cast, map_nodes
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.core.speculation import assume, is_speculating, speculate
 
 T = TypeVar("T")
@@ -101,7 +101,7 @@ def _with_x64(fn: Callable[..., T], *args: PyTree) -> T:
     """`fn(*args)` with x64 on. Neither arguments nor results may have 64 bits, unless it is on."""
     leaves, structure = jax.tree.flatten(args)
     leaves = list(map(jnp.asarray, leaves))
-    flat = jax.jit(own_modes(lambda *flat: fn(*jax.tree.unflatten(structure, flat))))
+    flat = jax.jit(with_library_settings(lambda *flat: fn(*jax.tree.unflatten(structure, flat))))
     with jax.enable_x64(True):
         traced, result = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(result), _primitive.bind(*leaves, traced=traced))

@@ -129,10 +129,10 @@ class Node:
         """An equivalent node with the work done that a loop should not repeat."""
         return self
 
-    def opened(self, like: jax.Array) -> Self:
+    def traced_for(self, like: jax.Array) -> Self:
         """The node with the user's functions traced, for an argument like `like`."""
         children = {name: getattr(self, name) for name in _children(self)}
-        return self.replace(**opened(children, like))
+        return self.replace(**traced_for(children, like))
 
     def replace(self, **changes: object) -> Self:
         changed = copy.copy(self)
@@ -177,9 +177,9 @@ def nodes(tree: PyTree) -> Iterator[Node]:
             yield from nodes([v for k, v in vars(node).items() if k in _children(node)])
 
 
-def opened(tree: T, like: jax.Array) -> T:
+def traced_for(tree: T, like: jax.Array) -> T:
     def visit(item: PyTree) -> PyTree:
-        return item.opened(like) if isinstance(item, Node) else item
+        return item.traced_for(like) if isinstance(item, Node) else item
 
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 

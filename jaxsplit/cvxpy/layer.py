@@ -13,8 +13,8 @@ from jax import Array
 from jaxsplit.core.control import Lanes, is_mapped
 from jaxsplit.core.implicit import Trust, undefined_unless
 from jaxsplit.core.inputs import POSITIVE, Input, as_floats, is_traced
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.cvxpy.attributes import requirements
 from jaxsplit.cvxpy.internals import Canonical, InLogarithms, dual_places
 from jaxsplit.cvxpy.program import Affine
@@ -93,7 +93,7 @@ class Layer:
         )
         self._shapes = [each.shape for each in wanted]
         self._solve = functools.partial(solve, method=InteriorPoint(), tol=tol, max_steps=max_steps)
-        self._compiled = jax.jit(own_modes(self._batch))
+        self._compiled = jax.jit(with_library_settings(self._batch))
 
     def __call__(self, *values: Input) -> tuple[Array, ...]:
         """The variables at the solution. They are NaN where there is none.

@@ -55,7 +55,7 @@ def _kkt_equations(problem: Problem, solution: Point) -> implicit.Equations:
     def residual(problem: Problem, point: Point) -> PyTree:
         problem, point = problem.in_units(units), counted(point)
         rows = [
-            k * block.h.stationarity(block.point, block.tilt, 1 / (rho * k**2))
+            k * block.h.stationarity(block.point, block.other_gradient, 1 / (rho * k**2))
             for block, k in zip(problem.blocks(*point), gains, strict=True)
         ]
         first, *others = problem.terms(*point[:2])

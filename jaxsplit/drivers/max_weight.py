@@ -1,4 +1,4 @@
-"""The top of a path."""
+"""The smallest weight that gives x = 0."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from jaxsplit.compilation import programs
 from jaxsplit.core import control, implicit
 from jaxsplit.core.control import run_if, select
 from jaxsplit.core.inputs import Numeric, PyTree
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, inner, positive_or, real_scalar
 from jaxsplit.core.pytree import cast
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.weights import to_vary
@@ -143,4 +143,4 @@ def _best_change_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return at[0].change(at[1], lax.stop_gradient(move)), slope
 
 
-_best_change.defjvp(own_modes(_best_change_jvp), symbolic_zeros=True)
+_best_change.defjvp(with_library_settings(_best_change_jvp), symbolic_zeros=True)

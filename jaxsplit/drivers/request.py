@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, as_floats, is_traced
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import require
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.run import default_tol
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution
 from jaxsplit.drivers.unknowns import Unknowns
@@ -36,7 +36,7 @@ class Request(NamedTuple):
         return solution if self.unknowns is None else self.unknowns.answer(solution)
 
 
-@own_modes
+@with_library_settings
 def checked(problem: Input, method: Input, start: Input, tol: Input, **options: Input) -> Request:
     """Runs outside jit. The options are those of `Plan.of`."""
     check_model(problem)

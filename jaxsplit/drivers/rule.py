@@ -6,8 +6,8 @@ import jax
 
 from jaxsplit.core.closures import as_closure
 from jaxsplit.core.inputs import Input, Numeric, PyTree
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.program import Program
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.loop import Stop
 from jaxsplit.drivers.request import Request
 from jaxsplit.drivers.run import Run
@@ -16,7 +16,7 @@ from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.state import State
 
 
-@own_modes
+@with_library_settings
 def traced_rule(stop: Input, request: Request) -> Stop:
     rule = as_closure(stop, "stop")
     if request.plan.widens:  # its arguments get their types inside the program, which is then new

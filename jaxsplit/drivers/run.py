@@ -1,4 +1,4 @@
-"""A plan under way: its stages step in the reduced problem, and are judged in the user's."""
+"""A plan under way: its stages step in the reduced problem, and are tested in the user's."""
 
 import functools
 from collections.abc import Callable

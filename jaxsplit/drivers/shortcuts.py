@@ -73,8 +73,10 @@ class Shortcut(NamedTuple):
 def _squared(f: LeastSquares, A: Dense) -> LeastSquares:
     gram = gram_of_columns(A.A, f.weight)
     diagonal = jnp.diagonal(gram)
-    lifted = positive_or(diagonal * (1 + 16 * epsilon(gram)), positive_or(jnp.max(diagonal), 1))
-    lower = jnp.linalg.cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), lifted, gram))
+    regularized = positive_or(
+        diagonal * (1 + 16 * epsilon(gram)), positive_or(jnp.max(diagonal), 1)
+    )
+    lower = jnp.linalg.cholesky(jnp.where(jnp.eye(len(gram), dtype=bool), regularized, gram))
     target = lax.linalg.triangular_solve(
         lower, -f.summary().gradient_at_zero[:, None], left_side=True, lower=True
     )
@@ -145,13 +147,13 @@ def _is_beyond_rounding(
     """
     tol = jnp.minimum(tol, default_tol(xs))
     lengths = jnp.sqrt(square.summary().squared_lengths)
-    gross = jnp.sum(lengths * jnp.abs(xs), 1) + jnp.sqrt(at_zero)
+    magnitude = jnp.sum(lengths * jnp.abs(xs), 1) + jnp.sqrt(at_zero)
     least = jnp.minimum(
         jnp.max(divide(jnp.abs(gradients), lengths), 1),
         jnp.min(positive_or(thresholds, jnp.inf) / lengths, 1),
     )
     allowed = _SHARE_OF_TOL * tol / (_GRAM_ROUNDINGS * epsilon(xs))
-    return jnp.all((gross <= allowed * least) & (gross**2 <= allowed * values))
+    return jnp.all((magnitude <= allowed * least) & (magnitude**2 <= allowed * values))
 
 
 def _in_lane(shortcut: Shortcut, last: State, weights: Array, tol: Numeric) -> Guess:

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 
 from jaxsplit.core.inputs import Input, Numeric, Shape
-from jaxsplit.core.modes import own_modes
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.request import check_model
 from jaxsplit.functions.base import Function
 from jaxsplit.problems.base import Problem, TwoFunctions
 
 
-@own_modes
+@with_library_settings
 def to_vary(
     model: Input, shape: Shape, scale: bool | None, driver: str
 ) -> tuple[Problem | Function, Numeric]:

@@ -90,7 +90,7 @@ class Equal(Separable):
     def curvature(self, x: Array) -> Array:
         return jnp.zeros_like(x.real)
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         return self.entries(x)
 
     def in_units(self, unit: Array) -> Self:

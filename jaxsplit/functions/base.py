@@ -184,7 +184,7 @@ class Function(Node):
     def as_blocks(self, like: Array) -> Blocks:
         raise TypeError(f"{type(self).__name__} has no blocks")
 
-    # Optimality. `tilt` is the gradient of the other terms, so x minimises h + ⟨tilt, ·⟩.
+    # Optimality, given the gradient g of the other terms: x minimises h + ⟨g, ·⟩.
 
     def slope_at_prox(self, v: Array, step: Numeric) -> Array:
         """The subgradient that the prox leaves: by Moreau's identity, the prox of h's conjugate.
@@ -193,29 +193,29 @@ class Function(Node):
         """
         return (v - self.prox(v, step)) * (1 / step)
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        """A piecewise smooth expression, in x's units, that is zero when −tilt ∈ ∂h(x)."""
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
+        """A piecewise smooth expression, in x's units, that is zero when −g ∈ ∂h(x)."""
         if self.smooth:
-            return step * (self.gradient(x) + tilt)
+            return step * (self.gradient(x) + other_gradient)
         if self.convex:
-            return x - self.prox(x - step * tilt, step)
+            return x - self.prox(x - step * other_gradient, step)
         # A long step could jump from one local minimum to another.
-        return 64 * (x - self.prox(x - step / 64 * tilt, step / 64))
+        return 64 * (x - self.prox(x - step / 64 * other_gradient, step / 64))
 
     def zero_thresholds(self, like: Array) -> Array:
-        """The tilt that an entry needs to leave zero; infinite if that is not known."""
+        """The size of g that an entry needs to leave zero; infinite if that is not known."""
         return real_scalar(0 if self.smooth else jnp.inf, like) + jnp.zeros_like(like.real)
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        """How far −tilt is from ∂h(x), entrywise. `scale` is as large as a large gradient."""
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        """How far −g is from ∂h(x), entrywise. `scale` is as large as a large gradient."""
         if self.smooth:
-            return jnp.abs(self.gradient(x) + tilt)
-        return violation_by_prox(self, x, tilt, scale)
+            return jnp.abs(self.gradient(x) + other_gradient)
+        return violation_by_prox(self, x, other_gradient, scale)
 
-    def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        """For cones: each entry's equal share of its cone's ⟨tilt, x⟩.
+    def complementarity(self, x: Array, other_gradient: Array) -> Array | None:
+        """For cones: each entry's equal share of its cone's ⟨g, x⟩.
 
-        It is infinite unless x is inside the cone and the tilt inside its dual.
+        It is infinite unless x is inside the cone and g inside its dual.
         """
         return None
 
@@ -260,18 +260,20 @@ def estimated_curvatures(h: Function, x: Array) -> Array:
     return positive_or(symmetric_diagonal(lambda v: h.hessian_product(x, v), x), 0)
 
 
-def violation_by_prox(h: Function, x: Array, tilt: Array, scale: Array) -> Array:
+def violation_by_prox(h: Function, x: Array, other_gradient: Array, scale: Array) -> Array:
     # A longer step would understate the distance, and a shorter one magnify rounding.
     length = positive_or(norm(x), jnp.finfo(x.dtype).tiny ** 0.25)
-    step = positive_or(divide(length, jnp.maximum(norm(tilt), norm(scale))), 1)
-    tilts = jnp.maximum(jnp.abs(tilt), scale)
-    return jnp.abs(h.stationarity(x, tilt, step)) / step + unseen(tilts, jnp.max(tilts))
+    step = positive_or(divide(length, jnp.maximum(norm(other_gradient), norm(scale))), 1)
+    gradient_sizes = jnp.maximum(jnp.abs(other_gradient), scale)
+    return jnp.abs(h.stationarity(x, other_gradient, step)) / step + unseen(
+        gradient_sizes, jnp.max(gradient_sizes)
+    )
 
 
-def unseen(tilts: Array, largest: Array) -> Array:
-    """What a prox cannot show: the rounding of the `largest` tilt in it, if that is extreme."""
-    ceiling = robust.ceiling(tilts, 1, epsilon(tilts) ** -0.4)
-    return epsilon(tilts) * jnp.maximum(largest - ceiling, 0)
+def unseen(gradient_sizes: Array, largest: Array) -> Array:
+    """What a prox cannot show: the rounding of the `largest` gradient in it, if that is extreme."""
+    ceiling = robust.ceiling(gradient_sizes, 1, epsilon(gradient_sizes) ** -0.4)
+    return epsilon(gradient_sizes) * jnp.maximum(largest - ceiling, 0)
 
 
 class Wrapper(Function):

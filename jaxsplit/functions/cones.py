@@ -63,21 +63,23 @@ class Cone(Function):
     def in_units(self, unit: Array) -> Self:
         return self
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        """With each x as large as its own tilt, so that no cone hides behind another."""
-        tilts = jnp.maximum(jnp.abs(tilt), scale)
-        slopes = self._largest(tilts)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        """With each x as large as its own gradient, so that no cone hides behind another."""
+        gradient_sizes = jnp.maximum(jnp.abs(other_gradient), scale)
+        slopes = self._largest(gradient_sizes)
         x = divide(x, self._largest(x)) * slopes
-        return jnp.abs(x - self.project(x - tilt)) + unseen(tilts, slopes)
+        return jnp.abs(x - self.project(x - other_gradient)) + unseen(gradient_sizes, slopes)
 
     def held_to(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def complementarity(self, x: Array, tilt: Array) -> Array:
+    def complementarity(self, x: Array, other_gradient: Array) -> Array:
         axis = vars(self)["axis"]
-        point, slope = (jnp.moveaxis(divide(v, self._largest(v)), axis, 0) for v in (x, -tilt))
+        point, slope = (
+            jnp.moveaxis(divide(v, self._largest(v)), axis, 0) for v in (x, -other_gradient)
+        )
         is_inside = jnp.expand_dims(self._is_inside(point) & self._is_polar(slope), axis)
-        share = jnp.abs(jnp.mean(x * tilt, axis, keepdims=True))
+        share = jnp.abs(jnp.mean(x * other_gradient, axis, keepdims=True))
         return jnp.broadcast_to(jnp.where(is_inside, share, jnp.inf), x.shape)
 
 

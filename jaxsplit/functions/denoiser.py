@@ -53,16 +53,18 @@ class Denoiser(Function):
             raise ValueError(f"Denoiser: fn turned shape {v.shape} into {jnp.shape(denoised)}")
         return denoised.astype(v.dtype)
 
-    def opened(self, like: Array) -> Self:
+    def traced_for(self, like: Array) -> Self:
         fn = ArrayMap.of(self.fn, *self._arguments(like, jnp.ones_like(like.real, shape=())))
         return self.replace(
             fn=fn, params=None if self.params is None else jax.tree.leaves(self.params)
         )
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         """A method's multiplier is what the denoiser took away, so only zero needs a check."""
-        return jnp.where(jnp.any(tilt != 0), 0, violation_by_prox(self, x, tilt, scale))
+        return jnp.where(
+            jnp.any(other_gradient != 0), 0, violation_by_prox(self, x, other_gradient, scale)
+        )
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
         own = step if self.step is None else self.step
-        return (x - self.prox(x - own * tilt, own)) * (step / own)
+        return (x - self.prox(x - own * other_gradient, own)) * (step / own)

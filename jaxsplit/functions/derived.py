@@ -75,14 +75,14 @@ class Plus(Function):
     def project(self, x: Array) -> Array:
         return self.h.project(x)
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        return self.h.stationarity(x, tilt + self.extra.gradient(x), step)
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
+        return self.h.stationarity(x, other_gradient + self.extra.gradient(x), step)
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return self.h.violation(x, tilt + self.extra.gradient(x), scale)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return self.h.violation(x, other_gradient + self.extra.gradient(x), scale)
 
-    def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        return self.h.complementarity(x, tilt + self.extra.gradient(x))
+    def complementarity(self, x: Array, other_gradient: Array) -> Array | None:
+        return self.h.complementarity(x, other_gradient + self.extra.gradient(x))
 
 
 def summands(h: Function) -> list[Function]:

@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     softness: Numeric = 0.0
 
     @classmethod
-    def quadratic(cls, weight: Numeric, center: Numeric = 0.0, reach: Numeric = np.inf) -> "Piece":
-        """weight/2·(t − center)², and linear beyond `reach` from the centre."""
-        slope = jnp.where(weight > 0, reach if reach is np.inf else weight * reach, 0)
+    def quadratic(cls, weight: Numeric, center: Numeric = 0.0, delta: Numeric = np.inf) -> "Piece":
+        """weight/2·(t − center)², and linear beyond `delta` from the centre."""
+        slope = jnp.where(weight > 0, delta if delta is np.inf else weight * delta, 0)
         return cls(-slope, slope, center, divide(1, weight))

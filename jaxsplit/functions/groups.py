@@ -76,13 +76,15 @@ class Grouped(Function):
     def is_ignored(self, like: Array) -> Array:
         return self.zero_thresholds(like) == 0
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return self.violation_beside(lambda total: jnp.abs(total), x, tilt)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return self.violation_beside(lambda total: jnp.abs(total), x, other_gradient)
 
-    def violation_beside(self, other: Callable[[Array], Array], x: Array, tilt: Array) -> Array:
-        """With a further, separable term, whose own violation under a tilt is `other`."""
+    def violation_beside(
+        self, other: Callable[[Array], Array], x: Array, other_gradient: Array
+    ) -> Array:
+        """With a further, separable term, whose own violation at a gradient is `other`."""
         lengths = sqrt(self._squares(x))
-        left = other(tilt + self.spread(divide(self.weight, lengths), x) * x)
+        left = other(other_gradient + self.spread(divide(self.weight, lengths), x) * x)
         at_zero = self.spread(soft(sqrt(self._squares(left)), self.weight), x)
         return jnp.where(self.spread(lengths, x) == 0, at_zero, left)
 
@@ -222,5 +224,7 @@ class SparseGroups(Function):
     def is_ignored(self, like: Array) -> Array:
         return self.zero_thresholds(like) == 0
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return self.groups.violation_beside(lambda p: self.entries.violation(x, p, scale), x, tilt)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return self.groups.violation_beside(
+            lambda p: self.entries.violation(x, p, scale), x, other_gradient
+        )

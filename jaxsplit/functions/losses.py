@@ -63,7 +63,7 @@ class Huber(Separable):
         return 0.0
 
     def pieces(self) -> list[Piece]:
-        return [Piece.quadratic(self.weight, reach=self.delta)]
+        return [Piece.quadratic(self.weight, delta=self.delta)]
 
 
 class _Kinked(Separable):

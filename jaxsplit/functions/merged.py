@@ -113,8 +113,8 @@ class Signed(Wrapper):
     def zero_thresholds(self, like: Array) -> Array:
         return self.h.zero_thresholds(like)
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        unblocked = jnp.where(x == 0, -self.box.project(-tilt), tilt)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        unblocked = jnp.where(x == 0, -self.box.project(-other_gradient), other_gradient)
         return self.h.violation(x, unblocked, scale) + self.box.entries(x)
 
     def has_blocks(self, ndim: int) -> bool:

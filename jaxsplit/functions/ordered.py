@@ -94,12 +94,12 @@ class Simplex(Function):
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        """The entries in use share one tilt, and no other has less."""
-        lines, tilts = self._lines(x), self._lines(tilt)
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        """The entries in use share one gradient, and no other has less."""
+        lines, gradients = self._lines(x), self._lines(other_gradient)
         mass = jnp.sum(lines, -1, keepdims=True)
-        level = jnp.sum(divide(lines, mass) * tilts, -1, keepdims=True)
-        error = jnp.where(lines > 0, jnp.abs(tilts - level), jnp.maximum(level - tilts, 0))
+        level = jnp.sum(divide(lines, mass) * gradients, -1, keepdims=True)
+        error = jnp.where(lines > 0, jnp.abs(gradients - level), jnp.maximum(level - gradients, 0))
         return self._from_lines(jnp.where(mass > 0, error, 0), x) + self(x)
 
 

@@ -68,9 +68,9 @@ class Penalty(Separable):
         a = jnp.abs(x)
         return jax.jvp(self.slope, (a,), (jnp.ones_like(a),))[1]
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        at_zero = soft(jnp.abs(tilt), self.slope(jnp.zeros_like(x.real)))
-        return jnp.where(x == 0, at_zero, jnp.abs(self.slopes(x)[1] + tilt))
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        at_zero = soft(jnp.abs(other_gradient), self.slope(jnp.zeros_like(x.real)))
+        return jnp.where(x == 0, at_zero, jnp.abs(self.slopes(x)[1] + other_gradient))
 
 
 class L1(Penalty):

@@ -96,15 +96,15 @@ class Separable(Function):
         lower, upper = self.bounds()
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, kink))
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        moving = step * (self.slope_where_free(x) + tilt)
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
+        moving = step * (self.slope_where_free(x) + other_gradient)
         return jnp.where(self.is_free(x), moving, x - self.pinned(x))
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         if self.smooth:
-            return jnp.abs(self.gradient(x) + tilt)
+            return jnp.abs(self.gradient(x) + other_gradient)
         left, right = self.slopes(x)
-        return jnp.maximum(jnp.maximum(left + tilt, -(right + tilt)), 0)
+        return jnp.maximum(jnp.maximum(left + other_gradient, -(right + other_gradient)), 0)
 
     def heavier(self, factor: Numeric) -> Self:
         """The same penalty with its threshold multiplied; unchanged if it has none."""

@@ -317,7 +317,7 @@ class Smooth(Function):
             raise ValueError(f"Smooth: fn must return one number, got shape {value.shape}; sum it")
         return value.astype(jnp.result_type(x.real, 1.0))
 
-    def opened(self, like: Array) -> "Smooth":
+    def traced_for(self, like: Array) -> "Smooth":
         fn = Scalar.of(self.fn, (like,), *self._arguments(like)[1:])
         return self.replace(
             fn=fn, params=None if self.params is None else jax.tree.leaves(self.params)

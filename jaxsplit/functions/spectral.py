@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, as_array
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import (
     divide,
     epsilon,
@@ -23,6 +22,7 @@ from jaxsplit.core.numerics import (
 )
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, parameter
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.functions.base import Function, violation_by_prox
 from jaxsplit.functions.ordered import indicator
 from jaxsplit.linear.equilibration import power_of_two
@@ -74,10 +74,10 @@ class PSD(Function):
             return jax.vmap(self.project)(x)
         return _raise_eigenvalues(_symmetric_part(_matrix(self, x, square=True)), real_scalar(0, x))
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         if x.ndim > 2:  # so that no matrix hides behind another
-            return jax.vmap(self.violation)(x, tilt, jnp.broadcast_to(scale, x.shape))
-        return violation_by_prox(self, x, tilt, scale)
+            return jax.vmap(self.violation)(x, other_gradient, jnp.broadcast_to(scale, x.shape))
+        return violation_by_prox(self, x, other_gradient, scale)
 
     def prox(self, v: Input, step: Numeric) -> Array:
         return self.project(as_array(v, "v"))
@@ -85,12 +85,12 @@ class PSD(Function):
     def held_to(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def complementarity(self, x: Array, tilt: Array) -> Array:
-        roots = jnp.linalg.cholesky(jnp.stack([x, tilt]))  # of their symmetric parts
+    def complementarity(self, x: Array, other_gradient: Array) -> Array:
+        roots = jnp.linalg.cholesky(jnp.stack([x, other_gradient]))  # of their symmetric parts
         is_inside = jnp.all(
             jnp.isfinite(roots[0] + roots[1]) & (x == x.mT.conj()), (-2, -1), keepdims=True
         )
-        share = jnp.abs(jnp.mean((x.conj() * tilt).real, (-2, -1), keepdims=True))
+        share = jnp.abs(jnp.mean((x.conj() * other_gradient).real, (-2, -1), keepdims=True))
         return jnp.broadcast_to(jnp.where(is_inside, share, jnp.inf), x.shape)
 
     def pooled(self, values: Array) -> Array:
@@ -136,9 +136,11 @@ class NegLogDet(Function):
     def project(self, x: Array) -> Array:
         return jnp.where(jnp.isfinite(self(x)), x, jnp.diag(self._diagonal(x)).astype(x.dtype))
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         root = inverse_root(_symmetric_part(x))
-        error = jnp.abs(_symmetric_part(tilt) - self.weight * contract(root.conj(), root, (0, 0)))
+        error = jnp.abs(
+            _symmetric_part(other_gradient) - self.weight * contract(root.conj(), root, (0, 0))
+        )
         return jnp.where(_is_symmetric(x) & ~jnp.isnan(error), error, jnp.inf)
 
     def hessian_diagonal(self, x: Array) -> Array:
@@ -168,7 +170,7 @@ def _raise_eigenvalues(v: Array, mass: Array) -> Array:
 
 
 @_raise_eigenvalues.defjvp
-@own_modes
+@with_library_settings
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences, in a form that holds at repeated eigenvalues too."""
     (v, mass), (dv, dmass) = primals, tangents
@@ -227,7 +229,7 @@ def _shrink_singular_values(v: Array, threshold: Array) -> Array:
 
 
 @_shrink_singular_values.defjvp
-@own_modes
+@with_library_settings
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """By divided differences: the SVD's own derivative is infinite at repeated values."""
     (v, threshold), (dv, dthreshold) = primals, tangents

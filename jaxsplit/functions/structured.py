@@ -86,25 +86,25 @@ class SeparableSum(Function):
     def weak_convexity(self) -> Numeric:
         return jnp.max(jnp.array([jnp.max(h.weak_convexity()) for h in self.functions]))
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
-        return join_flat([h.stationarity(a, b, step) for h, a, b in self.each(x, tilt)])
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
+        return join_flat([h.stationarity(a, b, step) for h, a, b in self.each(x, other_gradient)])
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
-        return join_flat([h.violation(*own) for h, *own in self.each(x, tilt, scale)])
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return join_flat([h.violation(*own) for h, *own in self.each(x, other_gradient, scale)])
 
     def held_to(self, x: Array) -> Array:
         return join_flat([h.held_to(piece) for h, piece in self.each(x)])
 
-    def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        found = [(h.complementarity(a, b), a) for h, a, b in self.each(x, tilt)]
+    def complementarity(self, x: Array, other_gradient: Array) -> Array | None:
+        found = [(h.complementarity(a, b), a) for h, a, b in self.each(x, other_gradient)]
         if all(own is None for own, _ in found):
             return None
         return join_flat(
             [jnp.full_like(a.real, jnp.inf) if own is None else own for own, a in found]
         )
 
-    def opened(self, like: Array) -> Self:
-        return self.replace(functions=tuple(h.opened(piece) for h, piece in self.each(like)))
+    def traced_for(self, like: Array) -> Self:
+        return self.replace(functions=tuple(h.traced_for(piece) for h, piece in self.each(like)))
 
     def pooled(self, values: Array) -> Array:
         if not values.ndim:

@@ -78,11 +78,11 @@ class Term(Wrapper):
         q = like + form.q + (0 if self.b is None else form.P(like + self.b))
         return QuadraticForm(A.H @ form.P @ A, A.adjoint(q))
 
-    def opened(self, like: Array) -> Self:
+    def traced_for(self, like: Array) -> Self:
         image = (
             like if self.A is None else jnp.zeros_like(like, shape=output_shape(self.A, like.shape))
         )
-        return self.replace(h=self.h.opened(image), A=self.A and self.A.opened(like))
+        return self.replace(h=self.h.traced_for(image), A=self.A and self.A.traced_for(like))
 
     def __repr__(self) -> str:
         parts = [brief(part) for part in (self.A, self.b) if part is not None]

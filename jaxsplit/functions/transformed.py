@@ -83,22 +83,22 @@ class _Coupled(Transformed):
     def in_units(self, unit: Array) -> Self:
         return self.replace(h=self.h.in_units(unit), shift=self.shift / unit)
 
-    def stationarity(self, x: Array, tilt: Array, step: Numeric) -> Array:
+    def stationarity(self, x: Array, other_gradient: Array, step: Numeric) -> Array:
         unit = jnp.max(self.unit)
         gain = self.factor * unit
-        return self.h.stationarity(self.inside(x), tilt / gain, step * gain * unit) / unit
+        return self.h.stationarity(self.inside(x), other_gradient / gain, step * gain * unit) / unit
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         gain = self.factor * self.unit
         t = self.inside(x)
         t = jnp.where(x == self.outside(0.0), 0, t)
-        return gain * self.h.violation(t, tilt / gain, scale / gain)
+        return gain * self.h.violation(t, other_gradient / gain, scale / gain)
 
     def held_to(self, x: Array) -> Array:
         return self.outside(self.h.held_to(self.inside(x)))
 
-    def complementarity(self, x: Array, tilt: Array) -> Array | None:
-        return self.h.complementarity(self.inside(x), tilt / self.unit)
+    def complementarity(self, x: Array, other_gradient: Array) -> Array | None:
+        return self.h.complementarity(self.inside(x), other_gradient / self.unit)
 
 
 class _Entrywise(Transformed, Separable):

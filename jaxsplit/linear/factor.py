@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxsplit.core import control
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node
+from jaxsplit.core.settings import with_library_settings
 
 
 class Factor(Node):
@@ -94,7 +94,7 @@ _factorize = jax.custom_batching.custom_vmap(_inverse)
 
 
 @_factorize.def_vmap
-@own_modes
+@with_library_settings
 def _(
     size: int, mapped: list[bool], P: Array, Q: Array | None, rho: Array
 ) -> tuple[tuple[Array, ...], tuple[bool, ...]]:

@@ -44,13 +44,18 @@ class SaddleSystem(NamedTuple):
         return solve
 
     def by_rows(
-        self, diagonal: Array, rows: Array, weights: Array, which: np.ndarray, lift: Numeric
+        self,
+        diagonal: Array,
+        rows: Array,
+        weights: Array,
+        which: np.ndarray,
+        regularization: Numeric,
     ) -> Solve:
         """Where H + KᵀWK is diagonal + rowsᵀ·weights·rows. K's rows `which` come first."""
         roots, count = jnp.sqrt(weights), len(which)
         scaled = roots[:, None] * rows
         gram = contract(scaled / diagonal[None], scaled, (1, 1))
-        invert = cholesky(gram + jnp.eye(len(rows), dtype=rows.dtype), lift)
+        invert = cholesky(gram + jnp.eye(len(rows), dtype=rows.dtype), regularization)
 
         def solve(a: Array, b: Array) -> Pair:
             a = a + self.K.adjoint((self.weights * b).at[which].set(0))
@@ -112,9 +117,9 @@ def _refine(equations: SaddleSystem, solve: Solve, rhs: Pair, limits: Pair) -> P
     return repeat(improve, start, while_=lambda carry: carry.goes_on).z
 
 
-def cholesky(matrix: Array, lift: Numeric) -> Map:
-    """The inverse of a matrix whose diagonal is raised by the share `lift`; NaN if not definite."""
-    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + lift) * matrix, matrix)
+def cholesky(matrix: Array, regularization: Numeric) -> Map:
+    """The inverse, with the diagonal raised by the share `regularization`; NaN if not definite."""
+    matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + regularization) * matrix, matrix)
     # LAPACK stores by columns, so these transposes cancel the copies that it would need.
     upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     return lambda rhs: cho_solve((upper.T, True), rhs)

@@ -32,11 +32,11 @@ def _bounds(h: Function, K: Operator, x: Array) -> _Bounds:
     return _Bounds(squared_norm, h.lipschitz(x) * (1 if h.bounded_curvature else 2))
 
 
-def _move(h: Function, x: Array, tilt: Array, rho: Array, bounds: _Bounds) -> Array:
+def _move(h: Function, x: Array, other_gradient: Array, rho: Array, bounds: _Bounds) -> Array:
     stiffness = rho * bounds.squared_norm
     if bounds.curvature is None:
-        return h.prox(x - tilt / stiffness, 1 / stiffness)
-    return x - (h.gradient(x) + tilt) / (bounds.curvature + stiffness)
+        return h.prox(x - other_gradient / stiffness, 1 / stiffness)
+    return x - (h.gradient(x) + other_gradient) / (bounds.curvature + stiffness)
 
 
 _State: TypeAlias = State[None, _Setup]

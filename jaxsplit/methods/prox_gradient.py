@@ -45,7 +45,7 @@ class ProxGradient(Method[Composite, Momentum, Array]):
         gradient = f.gradient(momentum.point)
         if t is None:
             momentum = backtrack(f, g, momentum, gradient, state.setup)
-            t = 1 / (momentum.caution * state.setup)
+            t = 1 / (momentum.backtracking * state.setup)
         v = momentum.point - t * gradient
         x = g.prox(v, t)
         return state.replace(
@@ -58,5 +58,7 @@ class ProxGradient(Method[Composite, Momentum, Array]):
 
     def prox_step(self, state: _State) -> Array:
         return (
-            1 / (state.memory.caution * state.setup) if self.step_size is None else self.step_size
+            1 / (state.memory.backtracking * state.setup)
+            if self.step_size is None
+            else self.step_size
         )

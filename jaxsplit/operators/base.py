@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxsplit.core.inputs import Input, Numeric, Shape, as_array
 from jaxsplit.core.jaxprs import relax_products_on_cpu
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, Node, data
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
 
 
@@ -61,7 +61,7 @@ class Operator(Node):
         return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self))
 
     def __call__(self, x: Input) -> Array:
-        return own_modes(self._forward)(self._argument(x, self.in_shape, "x"))
+        return with_library_settings(self._forward)(self._argument(x, self.in_shape, "x"))
 
     def adjoint(self, y: Input) -> Array:
         """Apply the conjugate transpose, which is derived unless a subclass defines it.
@@ -72,7 +72,7 @@ class Operator(Node):
         Returns:
             An array of shape `in_shape`.
         """
-        return own_modes(self._backward)(self._argument(y, self.out_shape, "y"))
+        return with_library_settings(self._backward)(self._argument(y, self.out_shape, "y"))
 
     def _argument(self, value: Input, shape: Shape | None, name: str) -> Array:
         array = as_array(value, name)
@@ -157,7 +157,7 @@ class Operator(Node):
         """A bound on ‖A‖² that may be loose on small arrays, where that saves the estimate."""
         return self.squared_norm_bound(like)
 
-    @own_modes
+    @with_library_settings
     def norm_bound(self) -> Array:
         """A bound on the largest singular value.
 

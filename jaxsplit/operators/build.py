@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxsplit.core.closures import Callback, LinearMap, as_closure
 from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_floats, as_shape
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.pytree import Changes, Given, converted, static
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.operators import sparse
 from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
 from jaxsplit.operators.dense import Dense, Matrix
@@ -111,14 +111,14 @@ class MatrixFree(Operator):
         shape = as_shape(self.shape, "MatrixFree: shape")
         if self._image is not None:
             return {}
-        image = jax.eval_shape(own_modes(lambda: self.fn(jnp.zeros(shape))))
+        image = jax.eval_shape(with_library_settings(lambda: self.fn(jnp.zeros(shape))))
         return {"shape": shape, "_image": (image.shape, image.dtype.kind == "c")}
 
     in_shape = property(lambda self: self.shape)
     out_shape = property(lambda self: self._image[0])
     is_complex = property(lambda self: self._image[1])
 
-    def opened(self, like: Array) -> Self:
+    def traced_for(self, like: Array) -> Self:
         x, y = (jnp.zeros_like(like, shape=shape) for shape in (self.shape, self.out_shape))
         return self.replace(fn=LinearMap.of(self.fn, x, y))
 

@@ -10,10 +10,10 @@ from jax.typing import DTypeLike
 
 from jaxsplit.core import backend, control
 from jaxsplit.core.inputs import Numeric, PyTree, Shape
-from jaxsplit.core.modes import own_modes
 from jaxsplit.core.numerics import short_sum, squared_abs
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Given, data, static
+from jaxsplit.core.settings import with_library_settings
 from jaxsplit.operators.base import Operator
 
 
@@ -254,7 +254,7 @@ def _as_one(real: Array, imaginary: Array) -> Array:
 
 
 @_adjoint_and_squares.def_vmap
-@own_modes
+@with_library_settings
 def _(
     size: int, mapped: list[bool], *args: PyTree
 ) -> tuple[tuple[Array, Array], tuple[bool, bool]]:

@@ -44,7 +44,7 @@ class Plan(Node):
     sources: Sources | None = None  # where each term of a sum went
     # The methods run on the problem that these leave, and the test is on the one before.
     reductions: tuple[type[Reduction], ...] = static(default=())
-    # These come first, and are also judged after: the user's own terms would lose the digits.
+    # These come first, and are also tested after: the user's own terms would lose the digits.
     exact_reductions: tuple[type[Reduction], ...] = static(default=())
     is_small: bool = static(default=False)  # whether all its sums are short
     widens: bool = static(default=False)  # whether float32 data is solved in float64
@@ -63,10 +63,10 @@ class Plan(Node):
     ) -> Self:
         """Without its sources, a sum compiles to the same program as the problem that it means."""
 
-        def opened(problem: Problem, sources: Sources | None) -> _Split:
-            return _opened(problem, sources if keeps_sources else None, start, (method, tol))
+        def traced_for(problem: Problem, sources: Sources | None) -> _Split:
+            return _traced(problem, sources if keeps_sources else None, start, (method, tol))
 
-        problem, sources = _split(model, method, start, opened)
+        problem, sources = _split(model, method, start, traced_for)
         problem, sources = placed((problem, sources))
         if isinstance(method, InteriorPoint):
             problem = with_layout(problem, "interior point")
@@ -133,24 +133,26 @@ def _split(
     model: Problem | Function,
     method: Method | None,
     start: State | None,
-    opened: Callable[[Problem, Sources | None], _Split],
+    traced_for: Callable[[Problem, Sources | None], _Split],
 ) -> _Split:
     if isinstance(model, Problem):
-        return opened(model, None)
+        return traced_for(model, None)
     if start is not None:
         model = splitting.with_shape(model, jnp.shape(start.x))
     if isinstance(method, Multiplier):
-        return opened(*splitting.as_equality_constrained(model))
+        return traced_for(*splitting.as_equality_constrained(model))
     is_interior = isinstance(method, InteriorPoint)
     if (method is None or is_interior) and (rows := splitting.with_simplex_rows(model)) is not None:
-        found = opened(*splitting.as_composite(rows, losses_as_rows=is_interior))
+        found = traced_for(*splitting.as_composite(rows, losses_as_rows=is_interior))
         if is_interior or from_shapes(choice.prefers_interior_point, with_layout(found[0])):
             return found
     problem, sources = splitting.as_composite(model, losses_as_rows=is_interior)
-    return opened(splitting.with_shape_kept(problem, model) if start is None else problem, sources)
+    return traced_for(
+        splitting.with_shape_kept(problem, model) if start is None else problem, sources
+    )
 
 
-def _opened(
+def _traced(
     problem: Problem, sources: Sources | None, start: State | None, others: PyTree
 ) -> _Split:
     """With the user's functions traced, now that the shape of x is known."""
@@ -159,12 +161,12 @@ def _opened(
     point = jax.eval_shape(lambda: problem.starting_point(start))
     zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
     x, y = jax.tree.map(zeros, (point.x, point.y))
-    traced = problem.opened_at(x, y)
+    traced = problem.traced_at(x, y)
     # Inside shard_map, x differs between devices if anything that the functions capture does.
     varying = varying_with((traced, start, others), (x, y))
     if jax.typeof(varying[0]) != jax.typeof(x):
-        traced = problem.opened_at(*varying)
-    return traced, None if sources is None else sources.opened(varying[0])
+        traced = problem.traced_at(*varying)
+    return traced, None if sources is None else sources.traced_for(varying[0])
 
 
 def _default(problem: Problem, start: State | None, unrolled: bool, float64: bool | None) -> Choice:

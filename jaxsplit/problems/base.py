@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Numeric, Shape
-from jaxsplit.core.pytree import Changes, Given, Node, converted, nodes, opened
+from jaxsplit.core.pytree import Changes, Given, Node, converted, nodes, traced_for
 from jaxsplit.functions.base import Function, as_function
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.structured import SeparableSum
@@ -22,12 +22,12 @@ from jaxsplit.problems.state import Point, Start, State
 
 
 class Block(NamedTuple):
-    """A variable of a constrained problem, which is optimal when 0 ∈ ∂h(point) + tilt."""
+    """A variable of a constrained problem, optimal when −other_gradient ∈ ∂h(point)."""
 
     h: Function
     K: Operator  # how the variable enters the constraint
     point: Array
-    tilt: Array
+    other_gradient: Array
 
 
 class LinearParts(NamedTuple):
@@ -112,10 +112,12 @@ class Problem(Node):
     def _completed(self, point: State[None, None], given: State | None) -> State[None, None]:
         return point.replace(x=self.f.project(point.x))
 
-    def opened_at(self, x: Array, y: Array) -> Self:
+    def traced_at(self, x: Array, y: Array) -> Self:
         """The problem with the user's functions traced, for variables like x and y."""
         parts = vars(self).items()
-        return self.replace(**{k: opened(part, y if k in ("g", "B") else x) for k, part in parts})
+        return self.replace(
+            **{k: traced_for(part, y if k in ("g", "B") else x) for k, part in parts}
+        )
 
     def summarized(self) -> Self:
         """The problem, holding what every solve would find by a pass over its data."""

@@ -76,9 +76,9 @@ class TwoBlock(TwoFunctions):
     def split(self) -> "TwoBlock":
         return self
 
-    def opened_at(self, x: Array, y: Array) -> Self:
+    def traced_at(self, x: Array, y: Array) -> Self:
         coupling = None if self.coupling is None else Scalar.of(self.coupling, (x, y))
-        return super().opened_at(x, y).replace(coupling=coupling)
+        return super().traced_at(x, y).replace(coupling=coupling)
 
     def linear_parts(self) -> LinearParts | None:
         blocks = [(self.f, self.A), (self.g, self.B)]

@@ -36,7 +36,7 @@ def alpha_penalty(penalty: Input, features: int, shape: Shape) -> Function:
             f"penalty must be a jaxsplit function, such as jaxsplit.L1(1.0); got {penalty!r}"
         )
     (base, box), like = _with_one_prox(penalty), np.zeros((features, *shape[1:]))
-    base = base.opened(jnp.asarray(like))  # a user's function may not enter a compiled fit
+    base = base.traced_for(jnp.asarray(like))  # a user's function may not enter a compiled fit
     if isinstance(base, Separable):
         return _on_features(base, features, shape)
     try:
@@ -127,11 +127,15 @@ class _AlphaCoupled(Function):
             jnp.where(self.weight > 0, self.weight * own, 0), jnp.zeros_like(like)
         )
 
-    def violation(self, x: Array, tilt: Array, scale: Array) -> Array:
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         weight = positive_or(self.weight, 1)
-        own = self.base.violation(*(v[: self.features] for v in (x, tilt / weight, scale / weight)))
+        own = self.base.violation(
+            *(v[: self.features] for v in (x, other_gradient / weight, scale / weight))
+        )
         return jnp.where(
-            self.weight > 0, self._on_features(weight * own, jnp.abs(tilt)), jnp.abs(tilt)
+            self.weight > 0,
+            self._on_features(weight * own, jnp.abs(other_gradient)),
+            jnp.abs(other_gradient),
         )
 
     def has_blocks(self, ndim: int) -> bool:

@@ -23,7 +23,7 @@ _MAX_BACKTRACKS = 60
 class Momentum(NamedTuple):
     point: Array  # where the next gradient is taken
     alpha: Array
-    caution: Array  # the factor by which backtracking has raised the Lipschitz estimate
+    backtracking: Array  # the factor by which backtracking has raised the Lipschitz estimate
 
 
 def at_rest(x: Array) -> Momentum:
@@ -48,22 +48,26 @@ def extrapolate(
 
 
 def backtrack(f: Function, g: Function, momentum: Momentum, gradient: Array, L: Array) -> Momentum:
-    """Set `caution` so that caution·L covers f's curvature along the coming step."""
+    """Set `backtracking` so that backtracking·L covers f's curvature along the coming step."""
     if f.bounded_curvature:
         return momentum
     f, g, point, gradient, L = lax.stop_gradient((f, g, momentum.point, gradient, L))
 
     def too_bold(carry: tuple[Array, Array]) -> Array:
-        caution, tries = carry
-        move = g.prox(point - gradient / (caution * L), 1 / (caution * L)) - point
+        backtracking, tries = carry
+        move = g.prox(point - gradient / (backtracking * L), 1 / (backtracking * L)) - point
         bend = inner(f.gradient(point + move) - gradient, move)
         rounding = 8 * epsilon(point) * norm(jnp.where(move == 0, 0, gradient)) * norm(move)
-        safe = (bend <= caution * L * inner(move, move) + rounding) & jnp.isfinite(f(point + move))
+        safe = (bend <= backtracking * L * inner(move, move) + rounding) & jnp.isfinite(
+            f(point + move)
+        )
         return ~safe & (tries < _MAX_BACKTRACKS)
 
-    start = jnp.maximum(0.9 * lax.stop_gradient(momentum.caution), 1e-12) / 2, jnp.int32(-1)
-    caution, _ = repeat(lambda c: (2 * c[0], c[1] + 1), start, while_=too_bold, at_least_once=True)
-    return momentum._replace(caution=caution)
+    start = jnp.maximum(0.9 * lax.stop_gradient(momentum.backtracking), 1e-12) / 2, jnp.int32(-1)
+    backtracking, _ = repeat(
+        lambda c: (2 * c[0], c[1] + 1), start, while_=too_bold, at_least_once=True
+    )
+    return momentum._replace(backtracking=backtracking)
 
 
 class Goal(NamedTuple):
@@ -127,7 +131,7 @@ def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[PyTree, _A
     def advance(x: Array, momentum: Momentum, _: Array) -> tuple[Array, Momentum, Array]:
         gradient = f.gradient(momentum.point)
         momentum = backtrack(f, h, momentum, gradient, L)
-        step = 1 / (momentum.caution * L)
+        step = 1 / (momentum.backtracking * L)
         new = h.prox(momentum.point - step * gradient, step)
         # For convex f this bounds the distance from 0 to the subdifferential at the new point.
         return new, extrapolate(f, new, x, momentum), norm(new - momentum.point) / step

@@ -85,8 +85,10 @@ def test_the_loop_over_columns_compiles_to_one_kernel(monkeypatch):
     """Otherwise it is ten times slower."""
     _, pattern, entries = saddle_system(monkeypatch)
 
-    def eliminated(pattern, diagonal, lower, lift):
-        return columns.eliminated(pattern, diagonal, lower, lambda d, g, s: s * (abs(d) + lift * g))
+    def eliminated(pattern, diagonal, lower, regularization):
+        return columns.eliminated(
+            pattern, diagonal, lower, lambda d, g, s: s * (abs(d) + regularization * g)
+        )
 
     program = jax.jit(eliminated).lower(pattern, entries[:120], entries[120:], 0.0).compile()
     assert loops_are_one_kernel(program)
@@ -126,7 +128,7 @@ OPERATORS = {
 def test_patterns_and_entries_are_those_of_the_matrix(name):
     A = OPERATORS[name]()
     like = jnp.zeros(A.in_shape)
-    A = A.opened(like)
+    A = A.traced_for(like)
     matrix = np.asarray(jax.jit(jax.jacfwd(A))(like)).reshape(-1, like.size)
     pattern = sparsity.pattern(A, A.in_shape)
     assert_array_equal(pattern.toarray(), np.abs(matrix) > 1e-12)
@@ -136,5 +138,5 @@ def test_patterns_and_entries_are_those_of_the_matrix(name):
 
 
 def test_a_dense_function_has_no_pattern():
-    A = js.MatrixFree(jnp.cumsum, 400).opened(jnp.zeros(400))
+    A = js.MatrixFree(jnp.cumsum, 400).traced_for(jnp.zeros(400))
     assert sparsity.pattern(A, (400,)) is None

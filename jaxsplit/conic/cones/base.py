@@ -101,8 +101,8 @@ class ConeTerm(Node):
         """The barrier's parameter: ⟨s, z⟩ is so many times mu."""
         raise NotImplementedError
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        """On the central path, and deeper inside than `reach` and the rows t."""
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        """On the central path, and deeper inside than `primal_scale` and the rows t."""
         raise NotImplementedError
 
     def rows(self, element: PyTree) -> Array:

@@ -162,8 +162,8 @@ class _Nonsymmetric(ConeTerm):
     def degree(self) -> int:
         return size_of(self.shape)
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        depth = (reach + sqrt(jnp.sum(t**2, self.axes)))[None]
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        depth = (primal_scale + sqrt(jnp.sum(t**2, self.axes)))[None]
         middle = self.middle(jnp.ones_like(depth[0]))
         return Pair(mu / depth * middle, depth * middle)
 

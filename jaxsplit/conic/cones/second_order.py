@@ -49,8 +49,8 @@ class SecondOrder(Lorentz):
         head, tail = self.element(du)
         return head, lax.index_in_dim(tail, -1, self.axes[0], False)
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        depth = reach + sqrt(jnp.sum(t**2, self.axes))
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        depth = primal_scale + sqrt(jnp.sum(t**2, self.axes))
         return self.on_axis(mu / depth, depth)
 
     def tangent(self, v: Array, step: Array) -> Metric:
@@ -87,8 +87,8 @@ class Norms(Lorentz):
         along = HALF * self.tails.last(du)
         return along, -along
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        weight = positive_or(self.h.weight, mu / reach)
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        weight = positive_or(self.h.weight, mu / primal_scale)
         return self.on_axis(weight, mu / weight)
 
     def tangent(self, v: Array, step: Array) -> Metric:
@@ -132,8 +132,8 @@ class Ball(Lorentz):
         share = (scaling.plus - scaling.minus) / (scaling.plus + scaling.minus)
         return target.tail - share * (target.head - scaling.pair.z.head) * scaling.direction
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        radius = jnp.maximum(self.h.radius, epsilon(t) * reach)  # 0 has no interior
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        radius = jnp.maximum(self.h.radius, epsilon(t) * primal_scale)  # 0 has no interior
         return self.on_axis(mu / radius, radius)
 
     def tangent(self, v: Array, step: Array) -> Metric:

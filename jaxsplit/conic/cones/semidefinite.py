@@ -104,8 +104,8 @@ class Semidefinite(ConeTerm):
     def degree(self) -> int:
         return size_of(self.shape[:-1])
 
-    def centred(self, t: Array, reach: Array, mu: Array) -> Pair:
-        depth = reach + sqrt(jnp.sum(t**2, self.axes, keepdims=True))
+    def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
+        depth = primal_scale + sqrt(jnp.sum(t**2, self.axes, keepdims=True))
         identity = _by_triangle(0 * t, jnp.ones_like(t), 0 * t)
         return Pair(mu / depth * identity, depth * identity)
 

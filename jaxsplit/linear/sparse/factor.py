@@ -49,15 +49,19 @@ class LDL(NamedTuple):
     root: _Root | None
 
     @classmethod
-    def of(cls, pattern: Symbolic, entries: Array, diagonal: Array, lift: Numeric) -> "LDL":
+    def of(
+        cls, pattern: Symbolic, entries: Array, diagonal: Array, regularization: Numeric
+    ) -> "LDL":
         """For the matrix with `entries` at `pattern.places`, plus a diagonal.
 
-        Each pivot keeps its sign, and grows by the share `lift` of the terms that it is a sum of.
+        Each pivot keeps its sign, and grows by the share `regularization` of its terms.
         So rounding never breaks the factorization, but a solution needs refining.
         """
         size = len(diagonal)
         diagonal = entries[:size] + pick(diagonal, pattern.order)
-        return _mapped(_factorized)(pattern, diagonal, entries[size:], real_scalar(lift, diagonal))
+        return _mapped(_factorized)(
+            pattern, diagonal, entries[size:], real_scalar(regularization, diagonal)
+        )
 
     def solve(self, pattern: Symbolic, rhs: Array) -> Array:
         return _mapped(_solved)(pattern, self, rhs)
@@ -72,9 +76,9 @@ def _mapped(fn: Callable[..., T]) -> Callable[..., T]:
     return control.in_turn(fn) if backend.runs_scalar_loops() else fn
 
 
-def _factorized(pattern: Symbolic, diagonal: Array, lower: Array, lift: Array) -> LDL:
-    def guarded(pivot: Array, gross: Array, sign: Array) -> Array:
-        return sign * (jnp.abs(pivot) + lift * gross)
+def _factorized(pattern: Symbolic, diagonal: Array, lower: Array, regularization: Array) -> LDL:
+    def guarded(pivot: Array, magnitude: Array, sign: Array) -> Array:
+        return sign * (jnp.abs(pivot) + regularization * magnitude)
 
     nodes, entries = len(diagonal) - pattern.root, len(pattern.columns)
     if entries:

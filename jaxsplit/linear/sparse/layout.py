@@ -112,11 +112,16 @@ class Layout(Node):
         return jnp.zeros_like(values, shape=count).at[self.places].add(values)
 
     def factorized(
-        self, entries: Array, diagonal: Array, weights: Array, lift: Numeric, shift: Numeric = 0.0
+        self,
+        entries: Array,
+        diagonal: Array,
+        weights: Array,
+        regularization: Numeric,
+        shift: Numeric = 0.0,
     ) -> LDL:
         """With a further diagonal in H. Links have the last weights, and `shift` as their H."""
         parts = [diagonal, -_give(weights), jnp.full_like(diagonal, shift, shape=self.links)]
-        return LDL.of(self.pattern, entries, jnp.concatenate(parts), lift)
+        return LDL.of(self.pattern, entries, jnp.concatenate(parts), regularization)
 
     def solver(self, factor: LDL, weights: Array) -> saddle.Solve:
         """A b that is too short counts as zero in the last rows."""

@@ -25,18 +25,18 @@ def eliminated(
     firsts = jnp.append(jnp.int32(0), jnp.cumsum(pairs, dtype=jnp.int32))
 
     def update(numbers: Array, is_real: Array, carry: _Carry) -> _Carry:
-        diagonal, gross, lower = carry
+        diagonal, magnitude, lower = carry
         upper = jnp.searchsorted(firsts, numbers, side="right") - 1
         other, left, j = upper + numbers - firsts[upper], columns[upper], rows[upper]
-        pivots = guarded(diagonal[left], gross[left], pattern.signs[left])
+        pivots = guarded(diagonal[left], magnitude[left], pattern.signs[left])
         change = jnp.where(is_real, lower[upper] / pivots * lower[other], 0)
         own = jnp.where(other == upper, change, 0)
         lower = lower.at[_place(pattern, rows[other], j)].add(own - change)
-        return diagonal.at[j].add(-own), gross.at[j].add(jnp.abs(own)), lower
+        return diagonal.at[j].add(-own), magnitude.at[j].add(jnp.abs(own)), lower
 
     bounds, start = firsts[starts[pattern.levels]], (diagonal, jnp.abs(diagonal), lower)
-    diagonal, gross, lower = _by_levels(bounds[:-1], bounds[1:], update, start)
-    return guarded(diagonal, gross, pattern.signs), lower
+    diagonal, magnitude, lower = _by_levels(bounds[:-1], bounds[1:], update, start)
+    return guarded(diagonal, magnitude, pattern.signs), lower
 
 
 def substituted(pattern: Symbolic, lower: Array, x: Array, transposed: bool) -> Array:

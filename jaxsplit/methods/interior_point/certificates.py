@@ -35,8 +35,8 @@ def is_infeasible(
     w, exactness = weights(pieces, at.u), _exactness(_OF_FARKAS, at.u, rounding)
     left = max_abs(pieces.newton.K.adjoint(short_sum(w)))
     right = sum(pieces.cones.each(lambda cone, own: cone.support(own), w), inner(w, pieces.center))
-    terms = inner(jnp.abs(w), jnp.abs(pieces.center) + sizes.length / GAP)
-    margin = jnp.maximum(tol, exactness) * terms + _CLEAR * left / exactness * sizes.length
+    terms = inner(jnp.abs(w), jnp.abs(pieces.center) + sizes.primal / GAP)
+    margin = jnp.maximum(tol, exactness) * terms + _CLEAR * left / exactness * sizes.primal
     cost = inner(at.x, at.gradient - pieces.newton.hessian(at.x, at.x))
     return (left <= exactness) & (right < -margin) & _outweighs(right * max_abs(at.u), cost)
 
@@ -53,7 +53,7 @@ def is_ray(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | None) ->
     recessions = pieces.cones.each(lambda cone, *own: cone.recession(*own), rise, z)
     costs = newton.gradient(jnp.zeros_like(dx)) * dx
     slope = sum((own for _, own in recessions), jnp.sum(costs) + jnp.sum(last * rise))
-    margin = exactness**0.5 * jnp.sum(jnp.abs(costs)) + _STEEP * exactness * sizes.force
+    margin = exactness**0.5 * jnp.sum(jnp.abs(costs)) + _STEEP * exactness * sizes.dual
     return (
         (max_abs(pieces.cones.put(leaving, [own for own, _ in recessions])) <= exactness)
         & (max_abs(newton.hessian(dx, dx)) <= exactness * newton.curvature[1])
@@ -73,5 +73,5 @@ def is_feasible(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | Non
     """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
     rounding = rounding or epsilon(at.x)
     error = jnp.abs(Residuals.of(pieces, at).misfit) + 2 * rounding * max_abs(at.x)
-    allowed = rounding**_FEASIBLE * (jnp.abs(pieces.center) + sizes.length)
+    allowed = rounding**_FEASIBLE * (jnp.abs(pieces.center) + sizes.primal)
     return jnp.all(~pieces.is_constraint | (error <= allowed))

@@ -25,7 +25,7 @@ from jaxsplit.operators.eigenvalues import scrambled
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import Point, Start, State
 
-_CAUTION = 64  # the factor by which a failed factorization raises the next one's diagonal
+_BOOST = 64  # the factor by which a failed factorization raises the next one's diagonal
 _RUNAWAY = 1e5  # times the start's sizes: at less, more solvable programs would look for a proof
 
 
@@ -34,18 +34,18 @@ class _Setup(NamedTuple):
     sizes: Sizes  # of the ordinary data
     largest: Sizes
     start: Iterate
-    tilt: Array  # of the cost, which would make the start's multipliers feasible
+    cost_shift: Array  # which would make the start's multipliers feasible
     guess: ActiveGuess | None  # from a warm start
 
 
-class _Verdict(NamedTuple):
+class _Findings(NamedTuple):
     """A ray proves unboundedness only beside a feasible point, and may hide a contradiction.
 
-    So the steps begin again with the tilted cost, which has no ray. A stall does the same, as
+    So the steps begin again with the shifted cost, which has no ray. A stall does the same, as
     Netlib's pang needs.
     """
 
-    is_tilted: Array
+    is_shifted: Array
     has_ray: Array
     is_feasible: Array
     is_infeasible: Array
@@ -56,7 +56,7 @@ class _Memory(NamedTuple):
     at_bound: Array
     controls: Controls
     progress: Progress
-    verdict: _Verdict
+    findings: _Findings
     is_warm: Array  # whether the guess is still to be tried
     fingerprint: Array
 
@@ -99,9 +99,9 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         pieces = sizes.without_infinite_bounds(pieces, x)
         ordinary = sizes.of_data(pieces, x)
         first, largest = first_iterate(pieces, x, ordinary)
-        tilt = Residuals.of(pieces, first).descent
+        cost_shift = Residuals.of(pieces, first).descent
         guess = None if start is None else pieces.guess(point)
-        setup = _Setup(pieces, ordinary, largest, first, tilt, guess)
+        setup = _Setup(pieces, ordinary, largest, first, cost_shift, guess)
         return state.carrying(_begun(setup, _fingerprint(problem), jnp.any(state.dual != 0)), setup)
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
@@ -110,7 +110,7 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         So it does after a proof or a part of one, which must rest on this problem's data alone.
         """
         old = earlier.memory
-        has_proof = old.verdict.is_tilted | old.verdict.is_infeasible
+        has_proof = old.findings.is_shifted | old.findings.is_infeasible
         same = (old.fingerprint == fresh.memory.fingerprint) & ~has_proof
         return fresh.replace(memory=select(same, earlier.memory, fresh.memory), count=earlier.count)
 
@@ -118,21 +118,21 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         old, setup = state.memory, state.setup
         tol = real_scalar(0 if state.tol is None else state.tol, state.x)
         new = _stepped(setup, old, tol, state.rounding)
-        has_answer = new.progress.has_answer & ~new.verdict.is_tilted
+        has_answer = new.progress.has_answer & ~new.findings.is_shifted
         x, y, dual = select(has_answer, _answer(setup.pieces, new), (state.x, state.y, state.dual))
 
         def examined() -> tuple[_Memory, Array]:
             found = lax.stop_gradient(_examined(setup, new, tol, state.rounding))
             weights = _certificate(setup.pieces, found.iterate)
-            return found, jnp.where(found.verdict.is_infeasible, weights, dual)
+            return found, jnp.where(found.findings.is_infeasible, weights, dual)
 
         new, dual = rarely(_may_prove(setup, new), examined, (new, dual))
-        verdict = new.verdict
-        failed = (new.progress.has_stalled | verdict.is_feasible) & ~_is_proved(verdict)
+        findings = new.findings
+        failed = (new.progress.has_stalled | findings.is_feasible) & ~_is_proved(findings)
         return state.replace(x=x, y=y, dual=dual, memory=new, inner_failed=failed)
 
     def wants_polish(self, state: _State) -> Array:
-        return state.memory.progress.wants_polish & ~state.memory.verdict.is_tilted
+        return state.memory.progress.wants_polish & ~state.memory.findings.is_shifted
 
     def polish(self, problem: Problem, state: _State) -> _State:
         old, setup, no = state.memory, state.setup, jnp.asarray(False)
@@ -144,12 +144,12 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         return state.replace(x=x, y=y, dual=dual, memory=memory)
 
     def wants_check(self, state: _State) -> Array:
-        progress, verdict = state.memory.progress, state.memory.verdict
-        return progress.wants_check & ~verdict.is_tilted | _is_proved(verdict)
+        progress, findings = state.memory.progress, state.memory.findings
+        return progress.wants_check & ~findings.is_shifted | _is_proved(findings)
 
     def proofs(self, state: _State) -> Proofs:
-        verdict = state.memory.verdict
-        return Proofs(verdict.is_infeasible, verdict.has_ray & verdict.is_feasible)
+        findings = state.memory.findings
+        return Proofs(findings.is_infeasible, findings.has_ray & findings.is_feasible)
 
     def record(self, state: _State) -> dict[str, Array]:
         return {"mu": state.memory.iterate.gap / state.setup.pieces.degree}
@@ -160,62 +160,64 @@ def _begun(setup: _Setup, fingerprint: Array, is_warm: Array) -> _Memory:
     return _Memory(
         setup.start,
         jnp.zeros_like(setup.pieces.is_bounded),
-        Controls(setup.sizes, caution=one, lag=0 * one),
+        Controls(setup.sizes, boost=one, lag=0 * one),
         Progress.first(setup.start, wants_polish=is_warm),
-        _Verdict(no, no, no, no),
+        _Findings(no, no, no, no),
         is_warm,
         fingerprint,
     )
 
 
 def _stepped(setup: _Setup, old: _Memory, tol: Array, rounding: float | None) -> _Memory:
-    """A step that is not finite is taken again with more caution. A proof is left as it is."""
-    pieces, caution = setup.pieces, old.controls.caution
-    step = take(pieces, old.iterate, old.controls, old.verdict.is_tilted * setup.tilt, rounding)
+    """A step that is not finite is taken again with more regularization. A proof stays."""
+    pieces, boost = setup.pieces, old.controls.boost
+    step = take(
+        pieces, old.iterate, old.controls, old.findings.is_shifted * setup.cost_shift, rounding
+    )
     new = step.iterate
     found = old.controls.sizes.after(pieces, new.x, new.u, setup.sizes, setup.largest)
-    ordinary = found._replace(force=jnp.maximum(found.force, setup.sizes.force))
+    ordinary = found._replace(dual=jnp.maximum(found.dual, setup.sizes.dual))
     moved = old._replace(
         iterate=new,
         at_bound=new.barrier.closing(pieces, old.iterate.barrier, found.balance),
-        controls=Controls(found, jnp.maximum(caution / 2, 1), step.lag),
+        controls=Controls(found, jnp.maximum(boost / 2, 1), step.lag),
         progress=old.progress.after(
             *lax.stop_gradient((pieces, setup.start, old.iterate, step, ordinary, tol))
         ),
     )
     stayed = old._replace(
-        controls=old.controls._replace(caution=_CAUTION * caution), progress=old.progress.failed()
+        controls=old.controls._replace(boost=_BOOST * boost), progress=old.progress.failed()
     )
-    is_sound = all_finite((new.x, new.u, new.gap, new.gradient)) & ~_is_proved(old.verdict)
+    is_sound = all_finite((new.x, new.u, new.gap, new.gradient)) & ~_is_proved(old.findings)
     return select(is_sound, moved, stayed)._replace(is_warm=jnp.asarray(False))
 
 
 def _may_prove(setup: _Setup, memory: _Memory) -> Array:
-    at, (length, force) = memory.iterate, setup.largest
-    has_run_away = max_abs(jnp.append(at.x / length, at.u / force)) > _RUNAWAY
-    return has_run_away | memory.progress.has_stalled | memory.verdict.is_tilted
+    at, (length, dual_scale) = memory.iterate, setup.largest
+    has_run_away = max_abs(jnp.append(at.x / length, at.u / dual_scale)) > _RUNAWAY
+    return has_run_away | memory.progress.has_stalled | memory.findings.is_shifted
 
 
 def _examined(setup: _Setup, memory: _Memory, tol: Array, rounding: float | None) -> _Memory:
     """With what the iterate proves, or ready to begin again."""
-    (pieces, found, *_), at, old = lax.stop_gradient((setup, memory.iterate, memory.verdict))
+    (pieces, found, *_), at, old = lax.stop_gradient((setup, memory.iterate, memory.findings))
     is_infeasible = certificates.is_infeasible(pieces, at, found, tol, rounding)
     is_feasible = certificates.is_feasible(pieces, at, found, rounding)
     has_ray = certificates.is_ray(pieces, at, found, rounding)
     has_stalled = memory.progress.has_stalled & ~is_feasible
-    tilts = (has_ray | has_stalled) & ~(old.is_tilted | is_infeasible)
-    verdict = _Verdict(
-        old.is_tilted | tilts,
-        old.has_ray | tilts & has_ray,
-        old.is_tilted & is_feasible,
+    shifts = (has_ray | has_stalled) & ~(old.is_shifted | is_infeasible)
+    findings = _Findings(
+        old.is_shifted | shifts,
+        old.has_ray | shifts & has_ray,
+        old.is_shifted & is_feasible,
         is_infeasible,
     )
     again = _begun(setup, memory.fingerprint, jnp.asarray(False))
-    return select(tilts, again, memory)._replace(verdict=verdict)
+    return select(shifts, again, memory)._replace(findings=findings)
 
 
-def _is_proved(verdict: _Verdict) -> Array:
-    return verdict.is_infeasible | verdict.has_ray & verdict.is_feasible
+def _is_proved(findings: _Findings) -> Array:
+    return findings.is_infeasible | findings.has_ray & findings.is_feasible
 
 
 def _answer(pieces: Pieces, memory: _Memory) -> Point:

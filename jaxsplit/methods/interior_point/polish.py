@@ -50,7 +50,7 @@ def polished(
         changes, move = jnp.sum(new.at_bound != held, dtype=jnp.int32), max_abs(x - old.guess.x)
         goes_on = (changes > 0) & (changes < old.changes)
         if is_curved:
-            is_rough = move > epsilon(x) ** _SETTLED * sizes.length
+            is_rough = move > epsilon(x) ** _SETTLED * sizes.primal
             goes_on |= is_rough & (move < old.move / 2)
         goes_on &= (old.steps + 1 < _MAX_STEPS) & (changes <= _FEW_CHANGES)
         trend = select(has_begun, (changes, move), (old.changes, old.move))
@@ -64,7 +64,7 @@ def polished(
     (x, u, _), held, image, contacts, *_ = repeat(advance, first, while_=lambda c: c.goes_on)
     u = pieces.cones.put(u, [contact.u for contact in contacts])
     # Far away, rounding would hide the errors from the convergence test.
-    is_sound = all_finite((x, u)) & (max_abs(x) <= GAP * (max_abs(guess.x) + sizes.length))
+    is_sound = all_finite((x, u)) & (max_abs(x) <= GAP * (max_abs(guess.x) + sizes.primal))
     return pieces.answer(
         ActiveGuess(x, u, held), image, [contact.t for contact in contacts]
     ), is_sound
@@ -75,8 +75,8 @@ def _contacts(pieces: Pieces, image: Array, u: Array, sizes: Sizes) -> list[Cont
 
     def nearest(cone: ConeTerm, t: Array, u: Array) -> Contact:
         # They are found from t + u/balance, in which large multipliers would swamp the rows.
-        force = jnp.maximum(sizes.force, power_of_two(jnp.mean(jnp.abs(u))))
-        return cone.contact(t, u, force / sizes.length)
+        dual_scale = jnp.maximum(sizes.dual, power_of_two(jnp.mean(jnp.abs(u))))
+        return cone.contact(t, u, dual_scale / sizes.primal)
 
     return pieces.cones.each(nearest, image - pieces.center, u)
 

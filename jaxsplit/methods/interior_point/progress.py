@@ -52,7 +52,7 @@ class Progress(NamedTuple):
 
         is_near = new.gap <= jnp.maximum(tol, epsilon(tol) ** _NEAR) * _ordinary_terms(new, sizes)
         # Rows that contradict each other within tol stop the gap's fall, and then drive it up.
-        misfit = Residuals.of(pieces, new).misfit / (sizes.length + jnp.abs(pieces.center))
+        misfit = Residuals.of(pieces, new).misfit / (sizes.primal + jnp.abs(pieces.center))
         is_turning = (max_abs(misfit) <= _SLIGHT * tol) & (new.gap > old.gap / 2)
         is_stuck = (is_turning | (wasted >= 1)) & (new.gap < _WELL_ON * start.gap)
         # The gap grows as τ vanishes, and rounding would hide such a point's errors.
@@ -86,9 +86,9 @@ def _keeps_digits(pieces: Pieces, at: Iterate, start: Iterate) -> Array | bool:
 
 def _ordinary_terms(at: Iterate, sizes: Sizes) -> Array:
     """Of the duality gap. An extreme one would let the steps end before the others are right."""
-    total = sizes.length * sizes.force / GAP
-    for lengths, forces in (at.x, at.gradient), (at.image, short_sum(at.u)):
-        lengths, forces = jnp.abs(lengths), jnp.abs(forces)
-        is_ordinary = (lengths <= GAP * sizes.length) & (forces <= GAP * sizes.force)
-        total += jnp.sum(jnp.where(is_ordinary, lengths * forces, 0))
+    total = sizes.primal * sizes.dual / GAP
+    for primals, duals in (at.x, at.gradient), (at.image, short_sum(at.u)):
+        primals, duals = jnp.abs(primals), jnp.abs(duals)
+        is_ordinary = (primals <= GAP * sizes.primal) & (duals <= GAP * sizes.dual)
+        total += jnp.sum(jnp.where(is_ordinary, primals * duals, 0))
     return total

@@ -22,25 +22,25 @@ _INFINITE = 1e20  # as a bound, by the convention of stored programs
 
 
 class Sizes(NamedTuple):
-    length: Array  # of a variable
-    force: Array  # of a multiplier
+    primal: Array  # of a variable
+    dual: Array  # of a multiplier
 
     @property
     def balance(self) -> Array:
-        return self.force / self.length
+        return self.dual / self.primal
 
-    def is_extreme_force(self, values: Array) -> Array:
-        return jnp.abs(values) > 2 * self.force  # which was rounded
+    def is_extreme_dual(self, values: Array) -> Array:
+        return jnp.abs(values) > 2 * self.dual  # which was rounded
 
     def after(self, pieces: Pieces, x: Array, u: Array, of_data: Self, of_start: Self) -> Self:
         """The sizes follow the iterate, but not along a ray or a certificate."""
         x, u = (jnp.abs(lax.stop_gradient(v)) for v in (x, u))
-        is_ordinary = x <= GAP * self.length
-        length = jnp.where(jnp.any(is_ordinary), mean_where(x, is_ordinary), GAP * self.length)
-        length = power_of_two(jnp.clip(length, of_data.length / GAP, of_start.length * GAP**2))
-        force = jnp.clip(mean_where(u, ~pieces.is_idle), of_data.force / GAP, of_data.force)
-        force = power_of_two(jnp.maximum(force, pieces.newton.curvature[0] * length))
-        return type(self)(length, force)
+        is_ordinary = x <= GAP * self.primal
+        primal = jnp.where(jnp.any(is_ordinary), mean_where(x, is_ordinary), GAP * self.primal)
+        primal = power_of_two(jnp.clip(primal, of_data.primal / GAP, of_start.primal * GAP**2))
+        dual = jnp.clip(mean_where(u, ~pieces.is_idle), of_data.dual / GAP, of_data.dual)
+        dual = power_of_two(jnp.maximum(dual, pieces.newton.curvature[0] * primal))
+        return type(self)(primal, dual)
 
 
 def without_infinite_bounds(pieces: Pieces, x: Array) -> Pieces:
@@ -60,14 +60,14 @@ def of_data(pieces: Pieces, x: Array) -> Sizes:
     distances, moves = _distances(pieces, x), _moves(pieces, x)
     columns, rows = pieces.newton.columns, pieces.newton.rows
     lengths = _ordinary((distances, rows), (moves, columns), (jnp.abs(x), columns))
-    length = positive_or(mean_where(lengths, lengths > 0), 1)
+    primal = positive_or(mean_where(lengths, lengths > 0), 1)
 
     costs = jnp.abs(pieces.newton.gradient(x))
-    slopes = jnp.minimum(pieces.steepest, divide(distances + length, pieces.softness, jnp.inf))
+    slopes = jnp.minimum(pieces.steepest, divide(distances + primal, pieces.softness, jnp.inf))
     slopes = positive_or(slopes, 0)
-    force = jnp.max(_ordinary((costs, 1 / columns), (slopes, 1 / rows)))
-    force = positive_or(jnp.maximum(force, pieces.newton.curvature[1] * length), 1)
-    return Sizes(*map(power_of_two, (length, force)))
+    dual = jnp.max(_ordinary((costs, 1 / columns), (slopes, 1 / rows)))
+    dual = positive_or(jnp.maximum(dual, pieces.newton.curvature[1] * primal), 1)
+    return Sizes(*map(power_of_two, (primal, dual)))
 
 
 def _ordinary(*parts: tuple[Array, Array]) -> Array:

@@ -22,36 +22,36 @@ def first_iterate(pieces: Pieces, x: Array, ordinary: Sizes) -> tuple[Iterate, S
     """And its sizes, which are larger if extreme data is left over."""
     fixed, at = lax.stop_gradient((pieces, x))
     costs = fixed.newton.gradient(at)
-    prohibitive = jnp.where(ordinary.is_extreme_force(costs), costs, 0)
+    prohibitive = jnp.where(ordinary.is_extreme_dual(costs), costs, 0)
 
     def taken_up() -> tuple[Array, Array, Array]:
-        held = _opposing(fixed, at, prohibitive, GAP * ordinary.length)
+        held = _opposing(fixed, at, prohibitive, GAP * ordinary.primal)
 
         def left(x: Array) -> Array:
-            net = fixed.newton.gradient(x) + fixed.newton.K.adjoint(short_sum(held))
-            is_noise = jnp.abs(net) <= epsilon(x) ** 0.5 * jnp.abs(costs)
-            return jnp.where(ordinary.is_extreme_force(net) & ~is_noise, net, 0)
+            slopes = fixed.newton.gradient(x) + fixed.newton.K.adjoint(short_sum(held))
+            is_noise = jnp.abs(slopes) <= epsilon(x) ** 0.5 * jnp.abs(costs)
+            return jnp.where(ordinary.is_extreme_dual(slopes) & ~is_noise, slopes, 0)
 
         # A spike in a signal starts where it will end.
         shift = -divide(left(at), curvatures(fixed, at)) * fixed.newton.form.is_quadratic
         return held, shift, max_abs(left(at + shift))
 
-    nothing = jnp.zeros_like(fixed.center), jnp.zeros_like(at), jnp.zeros_like(ordinary.force)
-    held, shift, force = rarely(jnp.any(prohibitive != 0), taken_up, nothing)
-    x, length = x + shift, jnp.max(violations(fixed, at + shift))
-    sizes = Sizes(*map(power_of_two, map(jnp.maximum, ordinary, (length, force))))
+    nothing = jnp.zeros_like(fixed.center), jnp.zeros_like(at), jnp.zeros_like(ordinary.dual)
+    held, shift, dual_scale = rarely(jnp.any(prohibitive != 0), taken_up, nothing)
+    x, primal_scale = x + shift, jnp.max(violations(fixed, at + shift))
+    sizes = Sizes(*map(power_of_two, map(jnp.maximum, ordinary, (primal_scale, dual_scale))))
     u, barrier = _centred(pieces, pieces.newton.K(x) - pieces.center, held, sizes)
     return Iterate.at(pieces, x, u, barrier), sizes
 
 
-def _opposing(pieces: Pieces, x: Array, costs: Array, reach: Array) -> Array:
+def _opposing(pieces: Pieces, x: Array, costs: Array, primal_scale: Array) -> Array:
     """The multipliers with which the nearest bounds on single entries would cancel the costs."""
     K, ones = pieces.newton.K, jnp.ones_like(x)
     entry = jnp.where(entries.pattern(pieces.newton.form.K, x)(ones) == 1, K(ones), 0)
     wanted = divide(K(-costs), entry**2)
     room = divide((pieces.center - K(x)) * jnp.sign(wanted), jnp.abs(entry))
     is_allowed = jnp.all(~pieces.is_bounded | (pieces.sign * wanted > 0), 0)
-    opposes = pieces.is_constraint & is_allowed & (wanted != 0) & (room < reach)
+    opposes = pieces.is_constraint & is_allowed & (wanted != 0) & (room < primal_scale)
     opposes = pieces.cones.put(opposes, [False] * len(pieces.cones))
 
     def total(values: Array) -> Array:
@@ -69,10 +69,10 @@ def _centred(pieces: Pieces, beyond: Array, held: Array, sizes: Sizes) -> tuple[
 
     A multiplier starts as if a prohibitive weight were no bound, or at `held` if that is not 0.
     """
-    mu, sign, bound = sizes.length * sizes.force, pieces.sign, pieces.bound
-    is_near = pieces.is_bounded & ~sizes.is_extreme_force(bound) & (held == 0)
+    mu, sign, bound = sizes.primal * sizes.dual, pieces.sign, pieces.bound
+    is_near = pieces.is_bounded & ~sizes.is_extreme_dual(bound) & (held == 0)
     pressure, is_nearest = -sign * beyond, is_near
-    s = mu / (jnp.maximum(pressure, 0) + sizes.length)
+    s = mu / (jnp.maximum(pressure, 0) + sizes.primal)
     if len(bound) == 2:
         is_interval = is_near[0] & is_near[1]
         width = jnp.where(is_interval, bound[1] - bound[0], 1)
@@ -85,7 +85,7 @@ def _centred(pieces: Pieces, beyond: Array, held: Array, sizes: Sizes) -> tuple[
         u = jnp.where(is_used, own, u)
     s = jnp.where(is_near, s, jnp.where(pieces.is_bounded, sign * (u - bound), 1))
 
-    pairs = pieces.cones.each(lambda cone, t: cone.centred(t, sizes.length, mu), beyond)
+    pairs = pieces.cones.each(lambda cone, t: cone.centred(t, sizes.primal, mu), beyond)
     of_cones = [-cone.rows(pair.s) for cone, pair in zip(pieces.cones, pairs, strict=True)]
     z, embedding = jnp.where(pieces.is_bounded, mu / s, 0), Pair(jnp.ones_like(mu), mu)
     return pieces.cones.put(u, of_cones), Barrier(s, z, pairs, embedding)

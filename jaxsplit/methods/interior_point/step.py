@@ -46,8 +46,8 @@ class Residuals(NamedTuple):
     misfit: Array  # the same with its slacks
 
     @classmethod
-    def of(cls, pieces: Pieces, at: Iterate, tilt: Array | float = 0.0) -> Self:
-        descent = -(at.gradient + tilt) - pieces.newton.K.adjoint(short_sum(at.u))
+    def of(cls, pieces: Pieces, at: Iterate, cost_shift: Array | float = 0.0) -> Self:
+        descent = -(at.gradient + cost_shift) - pieces.newton.K.adjoint(short_sum(at.u))
         shortfall = pieces.center + pieces.softness * at.u - at.image
         misfit = jnp.where(pieces.is_idle, 0, shortfall + at.barrier.slacks(pieces))
         return cls(descent, shortfall, misfit)
@@ -55,7 +55,7 @@ class Residuals(NamedTuple):
 
 class Controls(NamedTuple):
     sizes: Sizes
-    caution: Array  # grows when a factorization fails
+    boost: Array  # grows when a factorization fails
     lag: Array  # how far f was from its quadratic model in the last step
 
 
@@ -83,10 +83,10 @@ class _Direction(NamedTuple):
 
 
 def take(
-    pieces: Pieces, old: Iterate, controls: Controls, tilt: Array, rounding: float | None
+    pieces: Pieces, old: Iterate, controls: Controls, cost_shift: Array, rounding: float | None
 ) -> Step:
-    """`tilt` is added to the gradient."""
-    residuals = Residuals.of(pieces, old, tilt)
+    """`cost_shift` is added to the gradient."""
+    residuals = Residuals.of(pieces, old, cost_shift)
     regularization = Regularization.of(pieces, old.u, controls.sizes, rounding)
     scalings = _scale(pieces, old.barrier, regularization)
     model = _factorize(pieces, old, residuals, regularization, scalings, controls)
@@ -110,7 +110,7 @@ def _factorize(
 ) -> _Linearized:
     give, metrics = short_sum(at.barrier.z / at.barrier.s), [own.metric for own in scalings]
     terms = terms_of(at.gradient, at.image, controls.sizes)
-    factor = factorize(pieces, at.x, regularization, give, metrics, terms, controls.caution)
+    factor = factorize(pieces, at.x, regularization, give, metrics, terms, controls.boost)
     accuracy = _ACCURACY * max_abs(residuals.descent / terms[0])
     return _Linearized(pieces, at, residuals, regularization, scalings, factor, accuracy)
 
@@ -144,7 +144,7 @@ def _correct(
     barrier, rotation = at.barrier, factor.rotation
     centring = jnp.clip((1 - barrier.room(scalings, predictor)) ** 3, controls.lag, _MOST_CENTRING)
     # A smaller mu would show in no digit, and would soon underflow.
-    least = epsilon(at.x) ** 2 * controls.sizes.length * controls.sizes.force
+    least = epsilon(at.x) ** 2 * controls.sizes.primal * controls.sizes.dual
     mu = jnp.maximum(centring * at.gap / pieces.degree, least)
     aim = barrier.corrected_aim(scalings, predictor, mu)
     rows = shortfall - (barrier.push(pieces, scalings, aim) + centring * misfit)

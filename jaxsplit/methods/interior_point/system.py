@@ -21,7 +21,9 @@ _DENSE, _SPARSE, _SINGLE = (1e-9, 1e-11), (1e-10, 1e-12), (1e-5, 1e-7)
 _SPARSE_CONES = 1e-8, 1e-9  # no bound raises x's pivots there, as in demb762 and nql30
 _OWN_SHARE = 1e-2  # of a large multiplier, by which its δ falls so that it can still move
 _YIELD = 5e-7  # of its centre, by which a row gives way: totals often differ by float32's rounding
-_LIFT = 4  # roundings of the diagonal: with fewer, redundant rows break the factorization
+_DIAGONAL_ROUNDINGS = (
+    4  # roundings of the diagonal: with fewer, redundant rows break the factorization
+)
 
 
 class Regularization(NamedTuple):
@@ -35,8 +37,8 @@ class Regularization(NamedTuple):
         of_sparse = _SPARSE_CONES if pieces.cones else _SPARSE
         levels = of_sparse if pieces.newton.system is FactorKind.SPARSE else _DENSE
         of_rows, of_x = _SINGLE if is_single(u) else levels
-        give = max(of_rows, rounding / 10) * sizes.length + _YIELD * jnp.abs(center)
-        delta = give / (sizes.force + _OWN_SHARE * jnp.abs(u))
+        give = max(of_rows, rounding / 10) * sizes.primal + _YIELD * jnp.abs(center)
+        delta = give / (sizes.dual + _OWN_SHARE * jnp.abs(u))
         delta = pieces.cones.put(delta, list(map(jnp.min, pieces.cones.of(delta))))
         return cls(max(of_x, rounding) * sizes.balance, delta)
 
@@ -56,7 +58,7 @@ def factorize(
     give: Array,
     metrics: list[Metric],
     terms: saddle.Pair,
-    caution: Numeric = 1,
+    boost: Numeric = 1,
 ) -> FactoredSystem:
     """A row's equation yields by `give` for each unit of du, and a cone's as its metric says."""
     rho, delta = regularization
@@ -67,13 +69,13 @@ def factorize(
     # The pieces of a row act as one.
     total, is_heaviest = short_sum(weights), weights == short_max(weights)
     equations = newton.equations(x, total, rho)
-    roughly = newton.factorized(x, total, rho, _LIFT * caution * epsilon(x))
+    roughly = newton.factorized(x, total, rho, _DIAGONAL_ROUNDINGS * boost * epsilon(x))
 
     def solve(descent: Array, shortfall: Array, accuracy: Numeric) -> saddle.Pair:
         # Measured from the heaviest piece's, so that its own du loses no digits.
         base = short_max(jnp.where(is_heaviest, shortfall, -jnp.inf))
         rest = divide(short_sum(weights * (shortfall - base)), total)
-        enough = jnp.maximum(accuracy, _LIFT * epsilon(x))
+        enough = jnp.maximum(accuracy, _DIAGONAL_ROUNDINGS * epsilon(x))
         limits = lax.stop_gradient((enough * terms[0], enough * terms[1]))
         dx, t = equations.refined(roughly, descent, base + rest, limits)
         return dx, weights * (t + (rest - (shortfall - base)))
@@ -83,4 +85,4 @@ def factorize(
 
 def terms_of(gradient: Array, image: Array, sizes: Sizes) -> saddle.Pair:
     """The size of each equation's terms."""
-    return sizes.force + jnp.abs(gradient), sizes.length + jnp.abs(image)
+    return sizes.dual + jnp.abs(gradient), sizes.primal + jnp.abs(image)

@@ -21,7 +21,7 @@ class _Carry(NamedTuple):
     gradient: Array
     direction: Array  # of the next step
     descent: Array  # the least subgradient at x
-    reach: Array  # the last good step length
+    step_length: Array  # the last good step length
     busy: Array
     steps: Array
 
@@ -80,8 +80,8 @@ def solve(
     def advance(c: _Carry) -> _Carry:
         ahead = model.next_breakpoint(c.x, c.direction)
         room = jnp.where(c.direction == 0, jnp.inf, (ahead - c.x) * lengths * unit / c.direction)
-        step = jnp.minimum(room, c.reach) * c.direction
-        room = jnp.maximum(room / c.reach, 1)  # now in multiples of the step
+        step = jnp.minimum(room, c.step_length) * c.direction
+        room = jnp.maximum(room / c.step_length, 1)  # now in multiples of the step
         move = step * per_length
         push = model.hessian(move)
         bend, curved = push / lengths, g.curvature(c.x) * per_length * move
@@ -112,17 +112,17 @@ def solve(
         bounded = beta**2 * stride < tuning.MAX_MOMENTUM * residual
         beta = jnp.where((length > 0) & (beta > 0) & bounded, beta, 0)
         direction = jnp.where(free, beta * step, 0) - descent
-        growth = jnp.sqrt(jnp.clip(line.best(share), *tuning.REACH_CHANGE))
-        reach = jnp.clip(c.reach * growth, *tuning.REACH_RANGE)
+        growth = jnp.sqrt(jnp.clip(line.best(share), *tuning.LENGTH_CHANGE))
+        step_length = jnp.clip(c.step_length * growth, *tuning.LENGTH_RANGE)
         busy = (unmet > 0) & (c.steps + 1 < budget)
-        return _Carry(x, gradient, direction, descent, reach, busy, c.steps + 1)
+        return _Carry(x, gradient, direction, descent, step_length, busy, c.steps + 1)
 
-    descent, reach, busy = (
+    descent, step_length, busy = (
         first * unit,
-        jnp.full_like(size, tuning.FIRST_REACH),
+        jnp.full_like(size, tuning.FIRST_LENGTH),
         size * unit > rounding,
     )
-    start = _Carry(model.x, model.gradient, -descent, descent, reach, busy, jnp.int32(0))
+    start = _Carry(model.x, model.gradient, -descent, descent, step_length, busy, jnp.int32(0))
     end = repeat(advance, start, while_=lambda c: c.busy)
     return g.project(end.x), end.steps
 

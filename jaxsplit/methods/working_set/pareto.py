@@ -97,10 +97,10 @@ class Pareto(Method[Composite, _Memory, Array]):
     def step(self, problem: Composite, state: _State) -> _State:
         (g, A, b, radius, ball), old, lengths = _parts(problem), state.memory, state.setup**0.5
         lasso = g.heavier(old.weight)
-        small = tuning.REACH_IN_WEIGHTS * lasso.weight / lengths
+        small = tuning.CUTOFF_IN_WEIGHTS * lasso.weight / lengths
         # Away from 0 only an entry's sign matters, and cut short it can make finer moves.
-        reach = jnp.maximum(robust.least_positive(small), tuning.REACH_IN_MOVES * old.move)
-        near = jnp.clip(old.x, -reach / lengths, reach / lengths)
+        cutoff = jnp.maximum(robust.least_positive(small), tuning.CUTOFF_IN_MOVES * old.move)
+        near = jnp.clip(old.x, -cutoff / lengths, cutoff / lengths)
         model = QuadraticModel(A, real_scalar(1, near), lasso, near, old.gradient, state.setup)
         tol = real_scalar(0 if state.tol is None else state.tol, near)
         round_ = rounds.Round(model, old.stalled, real_scalar(jnp.inf, near), tol != jnp.inf)

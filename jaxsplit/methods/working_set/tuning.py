@@ -39,9 +39,9 @@ NONCONVEX_PATIENCE = 800  # long rounds come from saddles too, which pivoting le
 SAFE_SHARE = 1 / 2  # of the curvature that a concave penalty is taken to leave: cannot overshoot
 BOLD_SHARE = 1 / 16  # leaves a saddle sooner, but the step has to be checked
 NEAR_BREAKPOINT = 0.6  # a bold step this far towards a kink goes all the way, and frees its column
-FIRST_REACH = 0.5  # the step length on columns of unit length, if they are mildly correlated
-REACH_CHANGE = (0.3, 3.0)  # limits what one odd step can do to that length
-REACH_RANGE = (1e-6, 1e6)  # keeps its squares within float32
+FIRST_LENGTH = 0.5  # the step length on columns of unit length, if they are mildly correlated
+LENGTH_CHANGE = (0.3, 3.0)  # limits what one odd step can do to that length
+LENGTH_RANGE = (1e-6, 1e6)  # keeps its squares within float32
 MAX_MOMENTUM = 1e6  # the old direction's squared share; dependent columns would make it endless
 
 # Coordinate descent
@@ -49,8 +49,8 @@ CHEAP_SWEEPS = 6  # these cost about as much as starting another round
 
 # A constraint on the residual
 LEAST_PARETO_SLOPE = 0.1  # of log ‖Ax − b‖ in log weight: a flatter secant is mostly noise
-REACH_IN_WEIGHTS = 8  # x is cut off there for a round; its rounding then stays below float32's tol
-REACH_IN_MOVES = 16  # or at so many times the last move, which the next rarely exceeds
+CUTOFF_IN_WEIGHTS = 8  # x is cut off there for a round; its rounding then stays below float32's tol
+CUTOFF_IN_MOVES = 16  # or at so many times the last move, which the next rarely exceeds
 
 # Pivoting
 RIDGE_EXPONENT = 0.7  # eps to this power is above the Gram matrix's rounding, and barely biases

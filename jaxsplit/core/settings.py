@@ -13,14 +13,14 @@ T = TypeVar("T")
 _PRECISION = backend.PRECISION.name.lower()
 
 
-def own_modes(fn: Callable[P, T]) -> Callable[P, T]:
+def with_library_settings(fn: Callable[P, T]) -> Callable[P, T]:
     """`fn` with standard promotion, and full precision in the user's own products too.
 
     Custom rules need it as well: JAX calls them after the driver has returned.
     """
 
     @functools.wraps(fn)
-    def in_modes(*args: P.args, **options: P.kwargs) -> T:
+    def call(*args: P.args, **options: P.kwargs) -> T:
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
@@ -28,8 +28,8 @@ def own_modes(fn: Callable[P, T]) -> Callable[P, T]:
         ):
             return fn(*args, **options)
 
-    return in_modes
+    return call
 
 
-def is_in_own_modes() -> bool:
+def has_library_settings() -> bool:
     return bool(jax.default_matmul_precision.value == _PRECISION)
