@@ -1,7 +1,8 @@
 """Which methods run, and after which reductions. It depends on shapes and structure alone."""
 
 import typing
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ from jaxsplit.planning.origin import Origin
 from jaxsplit.planning.reduction import Reduction
 from jaxsplit.planning.scaling import Scaling
 from jaxsplit.problems.absolute import AbsConstrained
-from jaxsplit.problems.base import Problem
+from jaxsplit.problems.base import Problem, TwoFunctions
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.equality import EqualityConstrained
 from jaxsplit.problems.state import State
@@ -63,80 +64,88 @@ class Stage(Node):
     patience: int | None = static(default=None)  # steps, inner ones included
 
 
+_Stages: TypeAlias = tuple[Stage, ...]
+_Reductions: TypeAlias = tuple[type[Reduction], ...]
+_Row: TypeAlias = tuple[bool, _Stages, _Reductions]
+
+
 class Choice(NamedTuple):
-    stages: tuple[Stage, ...]
-    reductions: tuple[type[Reduction], ...] = ()
-    is_small: bool = False
-    widens: bool = False
+    stages: _Stages
+    reductions: _Reductions
+    is_small: bool
+    widens: bool
 
 
 def default(problem: Problem, point: State, unrolled: bool, float64: bool | None) -> Choice:
     """`float64` says whether to widen float32 data; None, if that costs little."""
-    has_digits = not is_single(point.x)
     widens = widening.is_cheap(problem, point) if float64 is None else float64
-    found = _stages(problem, point, unrolled, has_digits or widens)
-    factorizes = isinstance(found.stages[0].method, InteriorPoint)
-    return found._replace(widens=widens or factorizes and float64 is None)
-
-
-def _stages(problem: Problem, point: State, unrolled: bool, has_digits: bool) -> Choice:
-    if WorkingSet.suits_entrywise(problem):
-        return Choice((Stage(WorkingSet()),))
-
-    has_denoiser = any(isinstance(node, Denoiser) for node in nodes(problem))
-    last = _last_resort(problem, point) if has_digits and not unrolled else None
-    factorizes = prefers_interior_point(problem, point.x.shape, unrolled)
-    if Duality.suits(problem) and not unrolled and (not factorizes or _has_easy_dual(problem)):
-        return Choice((Stage(WorkingSet()),), (Duality,))
-    if Pareto.suits(problem) and point.x.size >= _MANY and not unrolled:
-        if (robust := InteriorPoint() if factorizes else last and last.method) is None:
-            return Choice((Stage(Pareto()),))
-        return Choice((Stage(Pareto(), _PARETO_STEPS), Stage(robust)))
-    has_few = point.x.size <= (_FEW_BESIDE_NEWTON if last else _FEW)
-    eliminates = Elimination.suits(problem) and not (unrolled or has_denoiser)
-    has_gradient = isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox
-    is_convex = all(part.convex for part in vars(problem).values() if isinstance(part, Function))
-    table: list[tuple[bool, Method]] = [
-        (WorkingSet.suits(problem) and not (unrolled or factorizes and has_few), WorkingSet()),
-        (factorizes, InteriorPoint()),
-        (isinstance(problem, AbsConstrained), AbsADMM()),
-        (isinstance(problem, EqualityConstrained), ALM()),
-        (has_gradient or eliminates, ProxGradient()),
-        (isinstance(problem, TwoBlock) and problem.coupling is not None, RegularizedADMM()),
-        (not is_convex, ADMM()),
-        (_is_imaging(problem, point), PrimalDual()),
-        (_has_two_costly_proxes(problem, point), DouglasRachford()),
-        (point.dual.size > backend.MEMORY_BOUND_SIZE, ADMM(relaxation=1.8)),
-        (True, ADMM(anderson=8)),
-    ]
-    method = next(method for fits, method in table if fits)
-
-    # ADMM needs a large factorization or inner solves here. Often products alone will do.
-    tries_products = isinstance(method, ADMM) and is_convex and _has_large_matrix(problem, point)
-    trial = _TRIAL_STEPS * (tries_products and not unrolled)
-    stages = (Stage(PrimalDual(), trial),) * bool(trial)
-    if last and not isinstance(method, InteriorPoint):
-        stages += Stage(method, trial + last.patience), Stage(last.method)
-    else:
-        stages += (Stage(method),)
-    # Some methods find their own units, and a denoiser knows only the user's.
-    has_units = isinstance(method, WorkingSet | InteriorPoint) or (
-        type(method) is PrimalDual and entries.is_uniform(vars(problem)["K"])
-    )
-    rescales = not (has_units or has_denoiser)
-    reductions: list[tuple[bool, type[Reduction]]] = [
-        (Origin.suits(problem) and not has_denoiser, Origin),
-        (rescales and Scaling.suits(problem, point), Scaling),
-        (eliminates, Elimination),
-    ]
+    has_digits = widens or not is_single(point.x)
+    rows = _in_order(problem, point, unrolled, has_digits)
+    stages, reductions = next((stages, reductions) for fits, stages, reductions in rows if fits)
+    first = stages[0].method
     sides = (side for leaf in jax.tree.leaves(problem) for side in jnp.shape(leaf))
     is_small = max(point.x.size, point.dual.size, *sides) <= backend.SHORT_SUM
-    return Choice(stages, tuple(kind for fits, kind in reductions if fits), is_small)
+    widens |= isinstance(first, InteriorPoint) and float64 is None
+    return Choice(stages, reductions, is_small and not isinstance(first, Pareto), widens)
+
+
+def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) -> Iterator[_Row]:
+    """The first row that fits is the default. Later ones are not worked out, to save time."""
+    working_set = (Stage(WorkingSet()),)
+    yield WorkingSet.suits_entrywise(problem), working_set, ()
+
+    factorizes = prefers_interior_point(problem, point.x.shape, unrolled)
+    has_dual = Duality.suits(problem) and not unrolled
+    yield has_dual and (not factorizes or _has_easy_dual(problem)), working_set, (Duality,)
+
+    last = _last_resort(problem, point) if has_digits and not unrolled else None
+    by_lassos = Pareto.suits(problem) and point.x.size >= _MANY and not unrolled
+    robust = InteriorPoint() if factorizes else last and last.method
+    yield by_lassos, _until(Pareto(), _PARETO_STEPS, robust), ()
+
+    def then_newton(method: Method, after: int = 0) -> _Stages:
+        return _until(method, after + last.patience, last.method) if last else (Stage(method),)
+
+    # Some methods find their own units, and a denoiser knows only the user's.
+    has_no_denoiser = not any(isinstance(node, Denoiser) for node in nodes(problem))
+    shifted: _Reductions = (Origin,) * (has_no_denoiser and Origin.suits(problem))
+    has_few = point.x.size <= (_FEW_BESIDE_NEWTON if last else _FEW)
+    by_blocks = WorkingSet.suits(problem) and not (unrolled or factorizes and has_few)
+    yield by_blocks, then_newton(WorkingSet()), ()
+    yield factorizes, (Stage(InteriorPoint()),), shifted
+
+    scaled = shifted + (Scaling,) * (has_no_denoiser and Scaling.suits(problem, point))
+    eliminates = Elimination.suits(problem) and has_no_denoiser and not unrolled
+    has_gradient = isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox
+    is_coupled = isinstance(problem, TwoBlock) and problem.coupling is not None
+    is_convex = problem.f.convex and (not isinstance(problem, TwoFunctions) or problem.g.convex)
+    yield isinstance(problem, AbsConstrained), (Stage(AbsADMM()),), scaled
+    yield isinstance(problem, EqualityConstrained), (Stage(ALM()),), scaled
+    yield has_gradient, then_newton(ProxGradient()), scaled
+    yield eliminates, (Stage(ProxGradient()),), (*scaled, Elimination)
+    yield is_coupled, (Stage(RegularizedADMM()),), scaled
+    yield not is_convex, then_newton(ADMM()), scaled
+
+    is_uniform = isinstance(problem, Composite) and problem.K and entries.is_uniform(problem.K)
+    yield _is_imaging(problem, point), then_newton(PrimalDual()), shifted if is_uniform else scaled
+    yield _has_two_costly_proxes(problem, point), then_newton(DouglasRachford()), scaled
+
+    is_memory_bound = point.dual.size > backend.MEMORY_BOUND_SIZE
+    admm = ADMM(relaxation=1.8) if is_memory_bound else ADMM(anderson=8)
+    # ADMM needs a large factorization or inner solves here. Often products alone will do.
+    trial = Stage(PrimalDual(), _TRIAL_STEPS), *then_newton(admm, _TRIAL_STEPS)
+    yield _has_large_matrix(problem, point) and not unrolled, trial, scaled
+    yield True, then_newton(admm), scaled
+
+
+def _until(method: Method, patience: int, successor: Method | None) -> _Stages:
+    return (Stage(method),) if successor is None else (Stage(method, patience), Stage(successor))
 
 
 def _has_easy_dual(problem: Problem) -> bool:
     """With no more rows than unknowns it is well conditioned, and beats all but a cheap factor."""
-    form, (rows, unknowns) = Piecewise.of(problem), vars(problem)["K"].shape
+    assert isinstance(problem, Composite) and isinstance(problem.K, Matrix)
+    form, (rows,), (unknowns,) = Piecewise.of(problem), problem.K.out_shape, problem.K.in_shape
     found = None if form is None else newton.cheapest_factorization(form)
     return rows <= unknowns and (found is None or found.work > _WORK_BESIDE_DUAL)
 
