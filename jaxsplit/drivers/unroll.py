@@ -117,7 +117,7 @@ def _with(run: Run, values: dict[str, Array]) -> Run:
     own = {name: value for name, value in values.items() if name in _tunable(method)}
     if others := {name: value for name, value in values.items() if name not in own}:
         problem = problem.replace(g=run.plan.g.replace(**others))
-        reduced = reduced.replace(g=vars(run.chain.apply(problem))["g"])
+        reduced = reduced.replace(g=run.plan.replace(problem=run.chain.apply(problem)).g)
     plan = run.plan.replace(problem=problem, stages=(Stage(method.replace(**own)),))
     return run._replace(plan=plan, reduced=reduced)
 

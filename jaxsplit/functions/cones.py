@@ -1,7 +1,7 @@
 """The indicators of cones, with one cone along `axis` for each index of the other axes."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ class Cone(Function):
     """A subclass has a field `axis`, and projects cones of size about 1 that lie along axis 0."""
 
     length: ClassVar[int | None] = None
+    if TYPE_CHECKING:  # as a field here it would come before a subclass's own
+        axis = 0
 
     def _projected(self, v: Array) -> Array:
         raise NotImplementedError
@@ -36,10 +38,10 @@ class Cone(Function):
         raise NotImplementedError
 
     def _largest(self, x: Array) -> Array:
-        return jnp.max(jnp.abs(x), vars(self)["axis"], keepdims=True)
+        return jnp.max(jnp.abs(x), self.axis, keepdims=True)
 
     def project(self, x: Array) -> Array:
-        name, axis = type(self).__name__, vars(self)["axis"]
+        name, axis = type(self).__name__, self.axis
         if jnp.iscomplexobj(x):
             raise TypeError(f"{name} needs real data, and this problem is complex")
         if not -x.ndim <= axis < x.ndim:
@@ -74,7 +76,7 @@ class Cone(Function):
         return jnp.zeros_like(x)
 
     def complementarity(self, x: Array, other_gradient: Array) -> Array:
-        axis = vars(self)["axis"]
+        axis = self.axis
         point, slope = (
             jnp.moveaxis(divide(v, self._largest(v)), axis, 0) for v in (x, -other_gradient)
         )

@@ -51,9 +51,10 @@ class Centring(Reduction):
 
     @classmethod
     def of(cls, problem: Problem, point: State) -> Self:
+        assert isinstance(problem, Composite)
         matrix, like = _matrix(problem).A, point.x
         constants, offsets = _levels(matrix[_sampled(len(matrix))], jnp)
-        is_ignored = vars(problem)["g"].is_ignored(like).reshape(len(like), -1)
+        is_ignored = problem.g.is_ignored(like).reshape(len(like), -1)
         # Lanes agree on the intercept, so that they go on sharing the matrix.
         is_free = ~in_any_lane(~jnp.all(is_ignored, 1))
         intercept = jnp.argmax(is_free & (constants != 0))
@@ -69,7 +70,8 @@ class Centring(Reduction):
 
     def for_derivative(self, centred: Problem, x: Array) -> Problem:
         """The same, but that a weight which grows from zero acts on the user's intercept."""
-        g, at = vars(centred)["g"], jnp.zeros_like(x).at[self.intercept].set(1)
+        assert isinstance(centred, Composite)
+        g, at = centred.g, jnp.zeros_like(x).at[self.intercept].set(1)
         slope, users = (at * (v - g.prox(v, 1.0)) for v in (x, self._moved(x, -1)))
         passed_on = jnp.tensordot(self.shifts, users[self.intercept], 0)
         return centred.replace(g=tilted(g, Linear(users - passed_on - slope)))

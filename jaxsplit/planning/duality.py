@@ -39,8 +39,9 @@ class Duality(Reduction):
 
     @classmethod
     def of(cls, problem: Problem, point: State) -> Self:
-        parts = vars(problem)
-        return cls(parts["f"], parts["g"], parts["K"])
+        assert isinstance(problem, Composite) and isinstance(problem.K, Sparse)
+        assert isinstance(problem.f, SquaredDistance) and isinstance(problem.g, Separable)
+        return cls(problem.f, problem.g, problem.K)
 
     @property
     def piece(self) -> Piece:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +14,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus
 from jaxsplit.functions.glm import ResidualLoss
 from jaxsplit.functions.groups import Grouped, SparseGroups
+from jaxsplit.functions.losses import Huber
 from jaxsplit.functions.merged import InBasis, tilted
 from jaxsplit.functions.penalties import L1
 from jaxsplit.functions.separable import Bounded, Box, Separable, SquaredDistance, Zero
@@ -54,7 +56,7 @@ def least_squares(term: Term) -> Function:
 
 
 def residual_loss(term: Term) -> Function:
-    return ResidualLoss(term.A, 0.0 if term.b is None else term.b, vars(term)["h"])
+    return ResidualLoss(term.A, 0.0 if term.b is None else term.b, cast(Huber, term.h))
 
 
 def in_basis(term: Term) -> Function:
@@ -82,7 +84,7 @@ def _is_dense_fit(h: Function) -> bool:
 
 
 def _stacked_fit(*fits: LeastSquares) -> Function:
-    rows = [(vars(h.A)["A"], h.b, jnp.broadcast_to(h.weight, h.b.shape)) for h in fits]
+    rows = [(cast(Dense, h.A).A, h.b, jnp.broadcast_to(h.weight, h.b.shape)) for h in fits]
     return LeastSquares(*map(jnp.concatenate, zip(*rows, strict=True)))
 
 

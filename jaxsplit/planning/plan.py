@@ -15,6 +15,7 @@ from jaxsplit.core.numerics import is_single
 from jaxsplit.core.precision import in_float64
 from jaxsplit.core.pytree import Node, cast, nodes, signature, static
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.interior_point.method import InteriorPoint
@@ -106,8 +107,9 @@ class Plan(Node):
         """Those that shorten the first call, and leave later ones as fast."""
         problem = self.problem
         if isinstance(self.method, WorkingSet):
-            suits = WorkingSet.suits(problem) and not is_spread(problem)
-            return working_set_options(vars(problem.f)["A"], self.g) if suits else ()
+            if on_matrix(problem.f) and WorkingSet.suits(problem) and not is_spread(problem):
+                return working_set_options(problem.f.A, self.g)
+            return ()
         return (backend.without_tree_reductions() + backend.with_older_emitters()) * self.is_small
 
     @property

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,9 +78,7 @@ class Layout(Node):
         each = list(zip(operators, patterns, strict=True))
         probes = [None if _listed(A) else Probes.of(own) for A, own in each]
         listed = (
-            np.array([vars(_listed(A))[name] for name in ("rows", "cols")])
-            if own is None
-            else own.entries()
+            _positions(cast(Sparse, _listed(A))) if own is None else own.entries()
             for A, own in zip(operators, probes, strict=True)
         )
         rows, columns = joined(list(listed))
@@ -96,7 +94,8 @@ class Layout(Node):
         """Of the operators' entries, their rows and columns multiplied by `units`."""
         operators = zip([*blocks.hessians, *blocks.rows], self.probes, strict=True)
         values = [
-            vars(_listed(A))["A"] if own is None else own.values(A, like) for A, own in operators
+            cast(Sparse, _listed(A)).A if own is None else own.values(A, like)
+            for A, own in operators
         ]
         scaled = jnp.concatenate(values) * pick(units, self.rows) * pick(units, self.columns)
         comes_twice = (self.rows < len(like)) & (self.rows != self.columns)
@@ -137,6 +136,10 @@ class Layout(Node):
 def _give(weights: Array) -> Array:
     """1/W, but finite."""
     return 1 / jnp.maximum(weights, jnp.finfo(weights.dtype).tiny ** 0.5)
+
+
+def _positions(A: Sparse) -> np.ndarray:
+    return np.array([A.rows, A.cols])
 
 
 def _listed(A: Operator) -> Sparse | None:
