@@ -17,11 +17,13 @@ import jaxsplit as js
 from jaxsplit.cvxpy import Layer, Solver
 
 KINDS = ["LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems"]
+# Integers; a test that imports another solver; and those for solvers that take bounds directly.
+NOT_FOR_US = "test_mi_", "test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"
 STANDARD = {
     name.removeprefix("test_"): test
     for kind in KINDS
     for name, test in inspect.getmembers(getattr(helpers, f"StandardTest{kind}", None), callable)
-    if name.startswith("test_") and not name.startswith("test_mi_")
+    if name.startswith("test_") and not name.startswith(NOT_FOR_US)
 }
 ONE_OF_EACH = "lp_1", "lp_ineq_constraints", "socp_3ax1", "sdp_batched", "sdp_pcp_1", "expcone_1"
 
@@ -45,10 +47,6 @@ def test_what_cvxpy_asks_of_a_solver(name, factor, monkeypatch):
 
     if factor != "plain":
         monkeypatch.setattr(helpers.SolverTestHelper, "solve", solve)
-    try:
-        STANDARD[name](solver=cp.CLARABEL)
-    except Exception as error:
-        pytest.skip(f"Clarabel does not pass it: {error!r}")
     STANDARD[name](solver=Solver())
 
 

@@ -1,4 +1,4 @@
-"""The verdict does not depend on units or offsets, and the defaults cope with them."""
+"""The convergence test does not depend on units or offsets, and the defaults cope with them."""
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,9 @@ def test_a_large_row_does_not_hide_a_small_one(dtype, s):
 @pytest.mark.parametrize(("dtype", "s"), LARGE)
 def test_a_named_method_on_such_rows_is_right_or_says_so(dtype, s):
     methods = js.ADMM(1.0), js.ADMM(), js.LinearizedADMM(), js.ALM(), js.AbsADMM()
-    for problem, method in zip(nearest_points(dtype, s), methods, strict=True):
+    each_scale = nearest_points(dtype, 1.0), nearest_points(dtype, s)
+    for plain, problem, method in zip(*each_scale, methods, strict=True):
+        assert js.solve(plain, method).converged
         sol = js.solve(problem, method, max_steps=500)
         assert not sol.converged or np.allclose(sol.x, [0.3, 0.7], atol=1e-4)
 
@@ -48,11 +50,12 @@ def step_signal(half, offset, dtype="f4"):
     return problem, offset + np.repeat([0.25, 0.75], half)
 
 
-@pytest.mark.parametrize(("half", "offset"), [(150, 1000), (50, 100)])
-def test_an_offset_that_k_removes(half, offset):
+@pytest.mark.parametrize(("half", "offset", "has_digits"), [(150, 1000, False), (50, 100, True)])
+def test_an_offset_that_k_removes(half, offset, has_digits):
     problem, expected = step_signal(half, offset)
     assert_allclose(js.solve(problem).x, expected, atol=1e-3, rtol=0)
     named = jax.jit(js.solve)(problem, js.ADMM())
+    assert named.converged or not has_digits
     assert not named.converged or np.allclose(named.x, expected, atol=5e-3, rtol=0)
 
 

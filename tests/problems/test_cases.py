@@ -121,6 +121,7 @@ class TestSmallLasso:
     def test_lost_factorization(self, method):
         problem = lasso(np.full((2, 2), 1e4, "f4"), np.full(2, 1e4, "f4"), 2e7)
         sol = js.solve(problem, method.replace(rho=1.0) if hasattr(method, "rho") else method)
+        assert sol.converged or hasattr(method, "rho")
         assert not sol.converged or (sol.x.min() >= 0 and abs(sol.x.sum() - 0.9) < 1e-4)
 
 
