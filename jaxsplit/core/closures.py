@@ -19,7 +19,7 @@ from jaxsplit.core.implicit import partial_jvp
 from jaxsplit.core.inputs import Input, PyTree, unmasked
 from jaxsplit.core.numerics import conjugate, inner
 from jaxsplit.core.program import Program
-from jaxsplit.core.pytree import Node, cast, static
+from jaxsplit.core.pytree import Node, cast, nodes, static
 from jaxsplit.core.settings import with_library_settings
 
 
@@ -77,6 +77,11 @@ class Closure(Callback):
     def traced(self, use: Callable[..., PyTree], *example: PyTree) -> Program:
         """The program of `use(self, *example)`, which takes the same arguments."""
         return Program.of(with_library_settings(use), self, *example, plain=True)
+
+
+def has_closures(tree: PyTree) -> bool:
+    """Whether it holds a function that has yet to be traced, and so may not enter a program."""
+    return any(isinstance(node, Closure) for node in nodes(tree))
 
 
 def as_closure(fn: Input, name: str) -> Callback:

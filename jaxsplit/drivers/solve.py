@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.compilation import programs
+from jaxsplit.core.closures import has_closures
 from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count, is_traced
 from jaxsplit.core.jaxprs import outside_traces
 from jaxsplit.core.pytree import Node
@@ -77,7 +78,7 @@ def solve(
     max_steps = as_step_limit(max_steps)
     if history:
         check_count(max_steps, "max_steps", 0)
-    if stop is not None and not isinstance(stop, Node):
+    if stop is not None and (not isinstance(stop, Node) or has_closures(stop)):
         stop = traced_rule(stop, request)
     solution, conditions = _run(request, max_steps, stop, history, progress)
     if request.needs_float64(solution):

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.core import backend
-from jaxsplit.core.closures import Closure
+from jaxsplit.core.closures import has_closures
 from jaxsplit.core.control import varying_with
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.precision import in_float64
-from jaxsplit.core.pytree import Node, cast, nodes, signature, static
+from jaxsplit.core.pytree import Node, cast, signature, static
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.methods.admm import ADMM
@@ -64,11 +64,13 @@ class Plan(Node):
     ) -> Self:
         """Without its sources, a sum compiles to the same program as the problem that it means."""
 
-        def traced_for(problem: Problem, sources: Sources | None) -> _Split:
+        def trace(problem: Problem, sources: Sources | None) -> _Split:
             return _traced(problem, sources if keeps_sources else None, start, (method, tol))
 
-        problem, sources = _split(model, method, start, traced_for)
+        problem, sources = _split(model, method, start, trace)
         problem, sources = placed((problem, sources))
+        if method is not None and has_closures(method):
+            method = method.traced_for(_zeros(problem, start)[0])
         if isinstance(method, InteriorPoint):
             problem = with_layout(problem, "interior point")
         elif isinstance(method, ADMM | GuardedADMM):
@@ -135,40 +137,42 @@ def _split(
     model: Problem | Function,
     method: Method | None,
     start: State | None,
-    traced_for: Callable[[Problem, Sources | None], _Split],
+    trace: Callable[[Problem, Sources | None], _Split],
 ) -> _Split:
     if isinstance(model, Problem):
-        return traced_for(model, None)
+        return trace(model, None)
     if start is not None:
         model = splitting.with_shape(model, jnp.shape(start.x))
     if isinstance(method, Multiplier):
-        return traced_for(*splitting.as_equality_constrained(model))
+        return trace(*splitting.as_equality_constrained(model))
     is_interior = isinstance(method, InteriorPoint)
     if (method is None or is_interior) and (rows := splitting.with_simplex_rows(model)) is not None:
-        found = traced_for(*splitting.as_composite(rows, losses_as_rows=is_interior))
+        found = trace(*splitting.as_composite(rows, losses_as_rows=is_interior))
         if is_interior or from_shapes(choice.prefers_interior_point, with_layout(found[0])):
             return found
     problem, sources = splitting.as_composite(model, losses_as_rows=is_interior)
-    return traced_for(
-        splitting.with_shape_kept(problem, model) if start is None else problem, sources
-    )
+    return trace(splitting.with_shape_kept(problem, model) if start is None else problem, sources)
 
 
 def _traced(
     problem: Problem, sources: Sources | None, start: State | None, others: PyTree
 ) -> _Split:
     """With the user's functions traced, now that the shape of x is known."""
-    if not any(isinstance(node, Closure) for node in nodes(problem)):
+    if not has_closures(problem):
         return problem, sources
-    point = jax.eval_shape(lambda: problem.starting_point(start))
-    zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
-    x, y = jax.tree.map(zeros, (point.x, point.y))
+    x, y = _zeros(problem, start)
     traced = problem.traced_at(x, y)
     # Inside shard_map, x differs between devices if anything that the functions capture does.
     varying = varying_with((traced, start, others), (x, y))
     if jax.typeof(varying[0]) != jax.typeof(x):
         traced = problem.traced_at(*varying)
     return traced, None if sources is None else sources.traced_for(varying[0])
+
+
+def _zeros(problem: Problem, start: State | None) -> tuple[jax.Array, jax.Array]:
+    point = jax.eval_shape(lambda: problem.starting_point(start))
+    zeros = functools.partial(jnp.zeros_like, dtype=dtype_of(problem, start))
+    return jax.tree.map(zeros, (point.x, point.y))
 
 
 def _default(problem: Problem, start: State | None, unrolled: bool, float64: bool | None) -> Choice:

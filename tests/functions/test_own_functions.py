@@ -76,6 +76,13 @@ def test_a_denoiser_sees_new_values_when_solved_and_when_unrolled():
         assert_allclose(js.unroll(model, js.ADMM(1.0), 50).x, TARGET / (1 + weight), atol=1e-6)
 
 
+def test_an_operator_in_a_method_sees_new_values():
+    method = js.MNormADMM(1.0, M=js.MatrixFree(lambda x: factor * x, 3), s=4.0)
+    for factor in (1.0, 3.0):
+        plain = js.MNormADMM(1.0, M=factor * np.eye(3), s=4.0)
+        assert_allclose(*(js.unroll(lasso(), each, 3).x for each in (method, plain)), atol=1e-6)
+
+
 def test_new_numbers_in_a_coupling_do_not_compile_again(compilations):
     def solved(k):
         f, g = js.SquaredDistance(TARGET), js.SquaredDistance(0.0)
