@@ -33,6 +33,7 @@ FACTORS = {"plain": lambda p: 1, "dpp": lambda p: p, "not_dpp": lambda p: p * p}
 
 
 @pytest.mark.filterwarnings("ignore:::cvxpy", "ignore:You are solving a parameterized")
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension")
 @pytest.mark.parametrize("factor", FACTORS)
 @pytest.mark.parametrize(
     "name",

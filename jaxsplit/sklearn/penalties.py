@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsplit.core.closures import has_closures
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import static
@@ -36,7 +37,8 @@ def alpha_penalty(penalty: Input, features: int, shape: Shape) -> Function:
             f"penalty must be a jaxsplit function, such as jaxsplit.L1(1.0); got {penalty!r}"
         )
     (base, box), like = _with_one_prox(penalty), np.zeros((features, *shape[1:]))
-    base = base.traced_for(jnp.asarray(like))  # a user's function may not enter a compiled fit
+    if has_closures(base):
+        base = base.traced_for(jnp.asarray(like))
     if isinstance(base, Separable):
         return _on_features(base, features, shape)
     try:
