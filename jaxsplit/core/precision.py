@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxsplit.core.inputs import Input, PyTree
@@ -118,6 +120,9 @@ def _evaluate(*args: Array, traced: ClosedJaxpr) -> list[Array]:
 
 
 def _lower(context: Input, *args: Input, traced: ClosedJaxpr) -> Input:
+    # An export for several platforms passes their index to each call, as the default integer.
+    wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    context.dim_var_values = [stablehlo.convert(wide, value) for value in context.dim_var_values]
     with jax.enable_x64(True):
         return mlir.lower_fun(jaxpr_as_fun(traced), multiple_results=True)(context, *args)
 

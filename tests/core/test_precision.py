@@ -53,3 +53,10 @@ def test_complex_numbers_and_their_gradient():
     with jax.enable_x64(False):
         value, slope = jax.value_and_grad(square)(np.complex64(3 + 4j))
     assert_allclose([value, slope], [25, 6 - 8j], rtol=1e-6)
+
+
+@pytest.mark.oldest
+def test_an_export_for_several_platforms():
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.grad(cube)), platforms=["cpu", "cuda"])(X[0])
+        assert_allclose(exported.call(X[0]), 3 * X[0] ** 2, rtol=1e-6)

@@ -100,7 +100,8 @@ def test_lowers_for_accelerators_in_float32_alone(method, make):
     def everything(weight, b):
         def loss(weight):
             problem = make(weight, b)
-            return js.solve(problem, method).x.sum() + js.unroll(problem, method, 3).x.sum()
+            solved = js.solve(problem, method, float64=False)
+            return solved.x.sum() + js.unroll(problem, method, 3).x.sum()
 
         return jax.value_and_grad(loss)(weight)
 
