@@ -204,7 +204,7 @@ def test_standard_programs(name):
     assert sol.converged and programs.is_solved(data, sol.x, optimum)
 
 
-def test_infeasibility_that_stalls_the_steps_is_proved_with_a_tilted_cost():
+def test_infeasibility_that_stalls_the_steps_is_proved_with_a_shifted_cost():
     if "JAXSPLIT_DATA" not in os.environ:
         pytest.skip("JAXSPLIT_DATA is not set")
     data = programs.load(Path(os.environ["JAXSPLIT_DATA"]) / "programs", "pang")

@@ -172,7 +172,7 @@ def _stepped(setup: _Setup, old: _Memory, tol: Array, rounding: float | None) ->
     """A step that is not finite is taken again with more regularization. A proof stays."""
     pieces, boost = setup.pieces, old.controls.boost
     step = take(
-        pieces, old.iterate, old.controls, old.findings.is_shifted * setup.cost_shift, rounding
+        pieces, old.iterate, old.controls, setup.cost_shift, old.findings.is_shifted, rounding
     )
     new = step.iterate
     found = old.controls.sizes.after(pieces, new.x, new.u, setup.sizes, setup.largest)
@@ -193,8 +193,8 @@ def _stepped(setup: _Setup, old: _Memory, tol: Array, rounding: float | None) ->
 
 
 def _may_prove(setup: _Setup, memory: _Memory) -> Array:
-    at, (length, dual_scale) = memory.iterate, setup.largest
-    has_run_away = max_abs(jnp.append(at.x / length, at.u / dual_scale)) > _RUNAWAY
+    at, largest = memory.iterate, setup.largest
+    has_run_away = max_abs(jnp.append(at.x / largest.primal, at.u / largest.dual)) > _RUNAWAY
     return has_run_away | memory.progress.has_stalled | memory.findings.is_shifted
 
 

@@ -23,6 +23,7 @@ from jaxsplit.methods.interior_point.system import (
 _ACCURACY = 1e-3  # of a solve, relative to the residuals that the step is to remove
 _MOST_CENTRING = 0.9  # so that a step which mostly centres still gains
 _MAX_HALVINGS = 50
+_RHO_IF_SHIFTED = 1e-7  # beside smaller pivots the factor loses a contradiction, as in pang
 
 
 class Iterate(NamedTuple):
@@ -83,11 +84,18 @@ class _Direction(NamedTuple):
 
 
 def take(
-    pieces: Pieces, old: Iterate, controls: Controls, cost_shift: Array, rounding: float | None
+    pieces: Pieces,
+    old: Iterate,
+    controls: Controls,
+    cost_shift: Array,
+    is_shifted: Array,
+    rounding: float | None,
 ) -> Step:
-    """`cost_shift` is added to the gradient."""
-    residuals = Residuals.of(pieces, old, cost_shift)
-    regularization = Regularization.of(pieces, old.u, controls.sizes, rounding)
+    """If it `is_shifted`, only the constraints matter, and the gradient gains `cost_shift`."""
+    residuals = Residuals.of(pieces, old, is_shifted * cost_shift)
+    rho, delta = Regularization.of(pieces, old.u, controls.sizes, rounding)
+    firmer = jnp.maximum(rho, _RHO_IF_SHIFTED * controls.sizes.balance)
+    regularization = Regularization(jnp.where(is_shifted, firmer, rho), delta)
     scalings = _scale(pieces, old.barrier, regularization)
     model = _factorize(pieces, old, residuals, regularization, scalings, controls)
     embedding, predictor = _predict(model)

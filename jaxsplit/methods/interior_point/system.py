@@ -21,9 +21,7 @@ _DENSE, _SPARSE, _SINGLE = (1e-9, 1e-11), (1e-10, 1e-12), (1e-5, 1e-7)
 _SPARSE_CONES = 1e-8, 1e-9  # no bound raises x's pivots there, as in demb762 and nql30
 _OWN_SHARE = 1e-2  # of a large multiplier, by which its δ falls so that it can still move
 _YIELD = 5e-7  # of its centre, by which a row gives way: totals often differ by float32's rounding
-_DIAGONAL_ROUNDINGS = (
-    4  # roundings of the diagonal: with fewer, redundant rows break the factorization
-)
+_DIAGONAL_ROUNDINGS = 4  # with fewer, redundant rows break the factorization
 
 
 class Regularization(NamedTuple):
