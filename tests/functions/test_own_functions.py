@@ -77,6 +77,7 @@ def test_a_denoiser_sees_new_values_when_solved_and_when_unrolled():
 
 
 def test_an_operator_in_a_method_sees_new_values():
+    factor = 2.0
     method = js.MNormADMM(1.0, M=js.MatrixFree(lambda x: factor * x, 3), s=4.0)
     for factor in (1.0, 3.0):
         plain = js.MNormADMM(1.0, M=factor * np.eye(3), s=4.0)
