@@ -9,7 +9,7 @@ from jaxsplit.methods.interior_point.sizes import GAP, Sizes
 from jaxsplit.methods.interior_point.step import Iterate, Residuals
 
 # A certificate is exact for data within these shares. Beside curvature, Farkas's is slow to get so.
-_OF_FARKAS, _OF_RAY = 1e-8, 1e-10
+_EXACT, _BESIDE_CURVATURE = 1e-10, 1e-8
 _ROUNDINGS = 4, 32  # the same for float32 data, if the arithmetic is finer and if it is not
 _CLEAR = 1e-3  # of a length: the least contradiction that a barely exact certificate can show
 _STEEP = 100  # times its inexactness: the least slope of a ray
@@ -32,18 +32,19 @@ def is_infeasible(
     pieces: Pieces, at: Iterate, sizes: Sizes, tol: Array, rounding: float | None
 ) -> Array:
     """Farkas's lemma: the weighted constraints add up to 0 ≤ a number below −tol."""
-    w, exactness = weights(pieces, at.u), _exactness(_OF_FARKAS, at.u, rounding)
+    w, exactness = weights(pieces, at.u), _exactness(_BESIDE_CURVATURE, at.u, rounding)
     left = max_abs(pieces.newton.K.adjoint(short_sum(w)))
     right = sum(pieces.cones.each(lambda cone, own: cone.support(own), w), inner(w, pieces.center))
     terms = inner(jnp.abs(w), jnp.abs(pieces.center) + sizes.primal / GAP)
     margin = jnp.maximum(tol, exactness) * terms + _CLEAR * left / exactness * sizes.primal
     cost = inner(at.x, at.gradient - pieces.newton.hessian(at.x, at.x))
-    return (left <= exactness) & (right < -margin) & _outweighs(right * max_abs(at.u), cost)
+    most = jnp.where(pieces.newton.curvature[1] > 0, exactness, _exactness(_EXACT, at.u, rounding))
+    return (left <= most) & (right < -margin) & _outweighs(right * max_abs(at.u), cost)
 
 
 def is_ray(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | None) -> Array:
     """Along x no constraint is left, nothing curves, and the objective falls."""
-    newton, exactness = pieces.newton, _exactness(_OF_RAY, at.x, rounding)
+    newton, exactness = pieces.newton, _exactness(_EXACT, at.x, rounding)
     if not newton.form.is_quadratic:
         return jnp.asarray(False)
     dx, rise, z = (divide(v, max_abs(at.x)) for v in (at.x, at.image, at.barrier.slacks(pieces)))
