@@ -44,7 +44,7 @@ def test_what_cvxpy_asks_of_a_solver(name, factor, monkeypatch):
         one = FACTORS[factor](cp.Parameter(nonneg=True, value=1))
         objective = type(helper.objective)(one * helper.objective.expr)
         helper.prob = cp.Problem(objective, helper.constraints)
-        helper.prob.solve(solver=solver, **options)
+        helper.prob.solve(solver=solver, **options | {"enforce_dpp": False})
 
     if factor != "plain":
         monkeypatch.setattr(helpers.SolverTestHelper, "solve", solve)
