@@ -71,7 +71,7 @@ def is_form(h: Function) -> bool:
 
 
 class Size(NamedTuple):
-    with_offset: Array  # with any offset
+    with_offset: Array
     curved: Array  # without, for entries that have curvature
     flat: Array  # and for the others
 
