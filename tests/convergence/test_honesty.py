@@ -170,6 +170,18 @@ def test_many_outliers_that_bounds_hold_excuse_no_error(make, program, seeds):
     assert claims and all(planted.is_right(*claim) for claim in claims)
 
 
+@pytest.mark.parametrize(
+    ("make", "dtype", "seed"),
+    [(planted.program, "f4", 155), (planted_cones.second_order_and_exponential, "f8", 185)],
+    ids=["a contradiction", "a ray"],
+)
+def test_remote_bounds_hide_neither_a_contradiction_nor_a_ray(make, dtype, seed):
+    case = make(planted.Draw(np.random.default_rng([1, seed]), *SHAPES[1], dtype, 1, True))
+    sol = quietly(case.problem)
+    assert case.verdict != "solvable" and not sol.converged
+    assert SAYS.get(int(sol.status), case.verdict) == case.verdict
+
+
 def test_long_moves_that_are_not_yet_extreme_excuse_no_error_in_a_signal():
     draw = planted.Draw(np.random.default_rng([0, 27]), *SHAPES[0], "f8", 0, True)
     sol = js.solve((case := planted.total_variation(draw)).problem, js.ADMM())

@@ -13,6 +13,7 @@ _EXACT, _BESIDE_CURVATURE = 1e-10, 1e-8
 _ROUNDINGS = 4, 32  # the same for float32 data, if the arithmetic is finer and if it is not
 _CLEAR = 1e-3  # of a length: the least contradiction that a barely exact certificate can show
 _STEEP = 100  # times its inexactness: the least slope of a ray
+_LENGTHS = 100  # times the size of x: a feasible point must be within half of that
 _FEASIBLE = 0.45  # a power of one rounding: about what the regularization lets steps reach
 
 
@@ -52,7 +53,7 @@ def is_ray(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | None) ->
     ends = pieces.is_bounded & (pieces.sign * rise < 0)
     last, leaving = pieces.held(jnp.zeros_like(at.u), ends), pieces.is_loose(ends) * rise
     recessions = pieces.cones.each(lambda cone, *own: cone.recession(*own), rise, z)
-    costs = newton.gradient(jnp.zeros_like(dx)) * dx
+    costs = pieces.costs * dx
     slope = sum((own for _, own in recessions), jnp.sum(costs) + jnp.sum(last * rise))
     margin = exactness**0.5 * jnp.sum(jnp.abs(costs)) + _STEEP * exactness * sizes.dual
     return (
@@ -74,5 +75,7 @@ def is_feasible(pieces: Pieces, at: Iterate, sizes: Sizes, rounding: float | Non
     """Whichever way the rows were rounded: at a runaway x that could hide a contradiction."""
     rounding = rounding or epsilon(at.x)
     error = jnp.abs(Residuals.of(pieces, at).misfit) + 2 * rounding * max_abs(at.x)
-    allowed = rounding**_FEASIBLE * (jnp.abs(pieces.center) + sizes.primal)
+    # Remote bounds may have raised the size of x, so it is forgiven as little as can be.
+    of_size = max(epsilon(at.x) ** _FEASIBLE, _LENGTHS * rounding)
+    allowed = rounding**_FEASIBLE * jnp.abs(pieces.center) + of_size * sizes.primal
     return jnp.all(~pieces.is_constraint | (error <= allowed))

@@ -94,11 +94,9 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         form, point = _form(problem, state), (state.x, state.y, state.dual)
         z = form.lifted(point)[0]
         pieces = Pieces.of(form, z)
-        # Only an f that is not quadratic may have a domain to start in.
-        x = jnp.zeros_like(z) if form.is_quadratic else z / pieces.newton.columns
-        pieces = sizes.without_infinite_bounds(pieces, x)
-        ordinary = sizes.of_data(pieces, x)
-        first, largest = first_iterate(pieces, x, ordinary)
+        pieces = sizes.without_infinite_bounds(pieces)
+        ordinary = sizes.of_data(pieces)
+        first, largest = first_iterate(pieces, ordinary)
         cost_shift = Residuals.of(pieces, first).descent
         guess = None if start is None else pieces.guess(point)
         setup = _Setup(pieces, ordinary, largest, first, cost_shift, guess)

@@ -43,6 +43,8 @@ class Pieces(NamedTuple):
     sign: Array  # +1 for a lower bound, −1 for an upper one
     bound: Array
     is_bounded: Array
+    origin: Array  # the x that the method sets out from
+    costs: Array  # the gradient there
 
     @classmethod
     def of(cls, form: Piecewise, z: Array) -> Self:
@@ -64,7 +66,10 @@ class Pieces(NamedTuple):
             given = cones.each(lambda cone, *own: cone.given(*own), newton.K(probe(z)), center)
             cones = cones.replace(cones=tuple(given))
         parts = center, softness / newton.rows**2, steepest, fixed, is_idle
-        return cls(newton, cones, corner, *parts, sign, bound, is_bounded)
+        # Only an f that is not quadratic may have a domain to start in.
+        x = jnp.zeros_like(z) if form.is_quadratic else z / newton.columns
+        costs = jax.lax.stop_gradient(newton.gradient(x))
+        return cls(newton, cones, corner, *parts, sign, bound, is_bounded, x, costs)
 
     @property
     def is_constraint(self) -> Array:

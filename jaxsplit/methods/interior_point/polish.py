@@ -14,7 +14,7 @@ from jaxsplit.core.control import blank, repeat, run_if, select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, short_sum
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
-from jaxsplit.methods.interior_point.sizes import GAP, Sizes
+from jaxsplit.methods.interior_point.sizes import GAP, Sizes, shows_costs
 from jaxsplit.methods.interior_point.system import Regularization, factorize, terms_of
 from jaxsplit.problems.state import Point
 
@@ -65,9 +65,8 @@ def polished(
     u = pieces.cones.put(u, [contact.u for contact in contacts])
     # Far away, rounding would hide the errors from the convergence test.
     is_sound = all_finite((x, u)) & (max_abs(x) <= GAP * (max_abs(guess.x) + sizes.primal))
-    return pieces.answer(
-        ActiveGuess(x, u, held), image, [contact.t for contact in contacts]
-    ), is_sound
+    point = pieces.answer(ActiveGuess(x, u, held), image, [contact.t for contact in contacts])
+    return point, is_sound & shows_costs(pieces, x, u)
 
 
 def _contacts(pieces: Pieces, image: Array, u: Array, sizes: Sizes) -> list[Contact]:

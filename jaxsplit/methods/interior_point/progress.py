@@ -8,7 +8,7 @@ from jax import Array
 from jaxsplit.conic.cones.base import ConeTerm
 from jaxsplit.core.numerics import epsilon, max_abs, short_sum
 from jaxsplit.methods.interior_point.pieces import Pieces
-from jaxsplit.methods.interior_point.sizes import GAP, Sizes
+from jaxsplit.methods.interior_point.sizes import GAP, Sizes, shows_costs
 from jaxsplit.methods.interior_point.step import Iterate, Residuals, Step
 
 _PATIENCE = 5  # full steps in which the gap has not halved, after which rounding has won
@@ -57,6 +57,7 @@ class Progress(NamedTuple):
         is_stuck = (is_turning | (wasted >= 1)) & (new.gap < _WELL_ON * start.gap)
         # The gap grows as τ vanishes, and rounding would hide such a point's errors.
         has_answer = (new.gap <= start.gap) & _keeps_digits(pieces, new, start)
+        has_answer &= shows_costs(pieces, new.x, new.u)
         wants_check = has_answer & (is_near | is_stuck)
         fall = jnp.where(is_stuck, 2, _BETWEEN_POLISHES).astype(tau.dtype)
         wants_polish = wants_check & (fall * new.gap < self.polished)

@@ -18,6 +18,7 @@ from jaxsplit.operators.build import join_flat
 
 GAP = 1e4  # between ordinary entries and extreme ones: less would split data of a wide range
 _NOISE = 1e-12  # in the user's units: beside larger data, it is taken for the rounding of a zero
+_CANCELLED = 0.8  # a power of one rounding: what the convergence test forgives in a sum
 _INFINITE = 1e20  # as a bound, by the convention of stored programs
 
 
@@ -43,9 +44,18 @@ class Sizes(NamedTuple):
         return type(self)(primal, dual)
 
 
-def without_infinite_bounds(pieces: Pieces, x: Array) -> Pieces:
+def shows_costs(pieces: Pieces, x: Array, u: Array) -> Array | bool:
+    """Whether the rounding of Hx is too small to hide that x has run off along a ray."""
+    if not pieces.newton.form.is_quadratic:
+        return True
+    bend = epsilon(x) ** _CANCELLED * pieces.newton.curvature[1] * max_abs(x)
+    cost = max_abs(pieces.costs)
+    return (bend <= cost + max_abs(u)) | (cost == 0)
+
+
+def without_infinite_bounds(pieces: Pieces) -> Pieces:
     """A bound counts after all if the rest of the data is nearly as large."""
-    fixed, x = lax.stop_gradient((pieces, x))
+    fixed, x = lax.stop_gradient((pieces, pieces.origin))
     is_huge = jnp.abs(fixed.corner) >= _INFINITE
 
     def infinite() -> Array:
@@ -55,14 +65,14 @@ def without_infinite_bounds(pieces: Pieces, x: Array) -> Pieces:
     return pieces.without(rarely(jnp.any(is_huge), infinite, jnp.zeros_like(is_huge)))
 
 
-def of_data(pieces: Pieces, x: Array) -> Sizes:
-    pieces, x = lax.stop_gradient((pieces, x))
+def of_data(pieces: Pieces) -> Sizes:
+    pieces, x = lax.stop_gradient((pieces, pieces.origin))
     distances, moves = _distances(pieces, x), _moves(pieces, x)
     columns, rows = pieces.newton.columns, pieces.newton.rows
     lengths = _ordinary((distances, rows), (moves, columns), (jnp.abs(x), columns))
     primal = positive_or(mean_where(lengths, lengths > 0), 1)
 
-    costs = jnp.abs(pieces.newton.gradient(x))
+    costs = jnp.abs(pieces.costs)
     slopes = jnp.minimum(pieces.steepest, divide(distances + primal, pieces.softness, jnp.inf))
     slopes = positive_or(slopes, 0)
     dual = jnp.max(_ordinary((costs, 1 / columns), (slopes, 1 / rows)))
@@ -101,4 +111,4 @@ def curvatures(pieces: Pieces, x: Array) -> Array:
 
 def _moves(pieces: Pieces, x: Array) -> Array:
     """From x to each entry's own minimum."""
-    return divide(jnp.abs(pieces.newton.gradient(x)), curvatures(pieces, x))
+    return divide(jnp.abs(pieces.costs), curvatures(pieces, x))

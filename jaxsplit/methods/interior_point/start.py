@@ -18,10 +18,10 @@ from jaxsplit.methods.interior_point.step import Iterate
 from jaxsplit.operators import entries
 
 
-def first_iterate(pieces: Pieces, x: Array, ordinary: Sizes) -> tuple[Iterate, Sizes]:
+def first_iterate(pieces: Pieces, ordinary: Sizes) -> tuple[Iterate, Sizes]:
     """And its sizes, which are larger if extreme data is left over."""
-    fixed, at = lax.stop_gradient((pieces, x))
-    costs = fixed.newton.gradient(at)
+    fixed, at = lax.stop_gradient((pieces, pieces.origin))
+    costs = fixed.costs
     prohibitive = jnp.where(ordinary.is_extreme_dual(costs), costs, 0)
 
     def taken_up() -> tuple[Array, Array, Array]:
@@ -38,7 +38,7 @@ def first_iterate(pieces: Pieces, x: Array, ordinary: Sizes) -> tuple[Iterate, S
 
     nothing = jnp.zeros_like(fixed.center), jnp.zeros_like(at), jnp.zeros_like(ordinary.dual)
     held, shift, dual_scale = rarely(jnp.any(prohibitive != 0), taken_up, nothing)
-    x, primal_scale = x + shift, jnp.max(violations(fixed, at + shift))
+    x, primal_scale = pieces.origin + shift, jnp.max(violations(fixed, at + shift))
     sizes = Sizes(*map(power_of_two, map(jnp.maximum, ordinary, (primal_scale, dual_scale))))
     u, barrier = _centred(pieces, pieces.newton.K(x) - pieces.center, held, sizes)
     return Iterate.at(pieces, x, u, barrier), sizes
