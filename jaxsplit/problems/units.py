@@ -100,7 +100,7 @@ def natural_rho(problem: Problem, x: Array, y: Array, dual: Array) -> Array:
         k, unit = gain(K, point), probe(point)
         curvatures.append(
             mean_eigenvalue(functools.partial(h.hessian_product, point), point) / k**2
-        )  # type: ignore[misc]
+        )
         if not h.smooth:
             reach = positive_or(constraint_size, 1) / k
             rise = h(h.project(reach * unit)) - h(h.project(0 * unit))

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.convergence.residual import rounding_share
 from jaxsplit.core import robust
 from jaxsplit.core.numerics import divide, epsilon, max_abs, mean_where, positive_or
 from jaxsplit.core.speculation import rarely
@@ -18,7 +19,6 @@ from jaxsplit.operators.build import join_flat
 
 GAP = 1e4  # between ordinary entries and extreme ones: less would split data of a wide range
 _NOISE = 1e-12  # in the user's units: beside larger data, it is taken for the rounding of a zero
-_CANCELLED = 0.8  # a power of one rounding: what the convergence test forgives in a sum
 _INFINITE = 1e20  # as a bound, by the convention of stored programs
 
 
@@ -48,7 +48,7 @@ def shows_costs(pieces: Pieces, x: Array, u: Array) -> Array | bool:
     """Whether the rounding of Hx is too small to hide that x has run off along a ray."""
     if not pieces.newton.form.is_quadratic:
         return True
-    bend = epsilon(x) ** _CANCELLED * pieces.newton.curvature[1] * max_abs(x)
+    bend = rounding_share(x) * pieces.newton.curvature[1] * max_abs(x)
     cost = max_abs(pieces.costs)
     return (bend <= cost + max_abs(u)) | (cost == 0)
 
