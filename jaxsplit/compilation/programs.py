@@ -13,7 +13,6 @@ from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.jaxprs import is_outside_traces, trace_settings
 from jaxsplit.core.pytree import signature
 from jaxsplit.core.settings import with_library_settings
-from jaxsplit.core.speculation import is_speculating, speculate
 from jaxsplit.planning.placement import with_automatic_axes
 
 T = TypeVar("T")
@@ -25,60 +24,37 @@ KEPT = 32
 _NEED_JIT = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device"
 
 
-def call(
-    fn: Callable[..., T],
-    *args: PyTree,
-    may_repeat: bool = False,
-    options: Options = (),
-    **modes: Hashable,
-) -> T:
-    """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs.
-
-    If it `may_repeat`, its rare cases are compiled only once a call has met one.
-    """
-    if is_speculating():  # an inner `jit` could not report what it assumes
-        return with_library_settings(fn)(*args, **modes)
+def call(fn: Callable[..., T], *args: PyTree, options: Options = (), **modes: Hashable) -> T:
+    """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs."""
     is_outermost = is_outside_traces()
     leaves, structure = jax.tree.flatten(args)
     types = structure, signature(leaves)
     program = _program(fn, tuple(modes.items()), options * is_outermost, types)
     if not is_outermost or any(getattr(jax.config, name) for name in _NEED_JIT):
-        return with_automatic_axes(program.whole, *args)
+        return with_automatic_axes(program.jitted, *args)
     placed = {x.sharding for x in leaves if getattr(x, "committed", False)}
-    if may_repeat and not program.has_met_rare_case:
-        result, holds = program.compiled_for(args, placed, is_lean=True)(*args)
-        if holds:
-            return result
-        program.has_met_rare_case = True
-    return program.compiled_for(args, placed, is_lean=False)(*args)
+    return program.compiled_for(args, placed)(*args)
 
 
 class _Compiled:
-    """Functions of its own for each signature: JAX frees a program along with its function."""
+    """A function of its own for each signature: JAX frees a program along with its function."""
 
     def __init__(
         self, fn: Callable[..., PyTree], modes: _Items, options: Options, signature: Hashable
     ) -> None:
-        def whole(*args: PyTree) -> PyTree:
+        def with_modes(*args: PyTree) -> PyTree:
             return with_library_settings(fn)(*args, **dict(modes))
 
-        def lean(*args: PyTree) -> PyTree:
-            return speculate(functools.partial(whole, *args))
-
-        whole.__name__ = lean.__name__ = fn.__name__
-        self.whole, self.lean = (jax.jit(f, compiler_options=dict(options)) for f in (whole, lean))
+        with_modes.__name__ = fn.__name__
+        self.jitted = jax.jit(with_modes, compiler_options=dict(options))
         self.static = fn, modes, options, signature
         self.compiled: dict[Hashable, Callable[..., PyTree]] = {}
-        self.has_met_rare_case = False
 
-    def compiled_for(
-        self, args: PyTree, placed: set[Sharding], is_lean: bool
-    ) -> Callable[..., PyTree]:
+    def compiled_for(self, args: PyTree, placed: set[Sharding]) -> Callable[..., PyTree]:
         """One for each setting and placement, as `jit` would have."""
-        if (key := (is_lean, trace_settings(), frozenset(placed))) not in self.compiled:
-            jitted = self.lean if is_lean else self.whole
-            found = cache.load_or_compile(jitted, args, (self.static, is_lean), placed)
-            self.compiled[key] = found or functools.partial(with_automatic_axes, jitted)
+        if (key := (trace_settings(), frozenset(placed))) not in self.compiled:
+            found = cache.load_or_compile(self.jitted, args, self.static, placed)
+            self.compiled[key] = found or functools.partial(with_automatic_axes, self.jitted)
         return self.compiled[key]
 
 

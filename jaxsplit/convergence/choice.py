@@ -13,15 +13,20 @@ from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
 
 
-def convergence_test(problem: Problem, start: State, tol: Numeric, least: float) -> Test:
-    """No residual is reported below `least`, the rounding of the data and the answer."""
+def convergence_test(
+    problem: Problem, start: State, tol: Numeric, least: float, is_lean: bool = False
+) -> Test:
+    """No residual is reported below `least`, the rounding of the data and the answer.
+
+    A lean test may take a gap that is seldom needed for infinite.
+    """
     problem, start, tol = lax.stop_gradient((problem, start, tol))
     if (
         isinstance(problem, Composite)
         and problem.has_gradient
         and not isinstance(problem.g, Denoiser)
     ):
-        own = unconstrained_test(problem.f, problem.g, start, tol)
+        own = unconstrained_test(problem.f, problem.g, start, tol, is_lean)
     else:
         own = constrained_test(problem, start, tol, least)
 

@@ -8,7 +8,6 @@ from jaxsplit.convergence.residual import Residual, Test, rounding_share, share
 from jaxsplit.core.control import run_if
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, geometric_mean, positive_or, reduce_together
-from jaxsplit.core.speculation import rarely
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.glm import Multinomial
 from jaxsplit.functions.groups import Grouped
@@ -23,15 +22,14 @@ _SUMMED = 8  # how many times more a long sum rounds than its terms do
 _SETTLED = 1e-2  # how near −∇f the multiplier of a nonconvex g must be
 
 
-def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> Test:
+def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric, is_lean: bool) -> Test:
     eps, thresholds = epsilon(start.y), g.zero_thresholds(start.y)
     curvatures = jnp.broadcast_to(f.hessian_diagonal(start.y), start.y.shape)
     lengths = jnp.sqrt(positive_or(curvatures, positive_or(jnp.max(curvatures), 1)))
     least_x = eps * jnp.abs(start.y)  # where the solution is 0, only the start gives x a size
     constants, rows, target = at_zero(f, start.y)
     # Where all entries are penalised, stationarity mostly leaves only harmless errors.
-    is_penalised = isinstance(g, Penalty | Grouped) and not g.may_ignore_entries()
-    when = rarely if is_penalised else run_if
+    skips_gap = is_lean and isinstance(g, Penalty | Grouped) and not g.may_ignore_entries()
 
     def widest(slopes: Array) -> Array:
         """The largest per unit of column length, in each column's own unit."""
@@ -91,7 +89,9 @@ def unconstrained_test(f: Function, g: Function, start: State, tol: Numeric) -> 
 
         limit = harmless(gradient, weights, tol)
         is_due = (stationarity <= tol) & jnp.any(error > limit)
-        gap = when(is_due, relative_gap, jnp.zeros_like(stationarity))
+        if skips_gap:
+            return Residual(jnp.where(is_due, jnp.inf, stationarity), stationarity)
+        gap = run_if(is_due, relative_gap, jnp.zeros_like(stationarity))
         return Residual.of(stationarity, gap, tol)
 
     return test

@@ -46,18 +46,14 @@ _TIED_TO_PRECISION = (
 _FULL = (backend.PRECISION,) * 2
 
 
-def current_trace() -> object:
-    return get_opaque_trace_state()
-
-
 def outside_traces() -> AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
 def is_outside_traces() -> bool:
     with outside_traces():
-        outermost = current_trace()
-    return bool(current_trace() == outermost)
+        outermost = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() == outermost)
 
 
 def trace_settings() -> Hashable:

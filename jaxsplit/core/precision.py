@@ -4,6 +4,7 @@
 ended. So the traced function is held in a primitive, whose every rule enters the context again.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -20,7 +21,6 @@ from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.program import Program
 from jaxsplit.core.pytree import Node, cast, map_nodes
 from jaxsplit.core.settings import with_library_settings
-from jaxsplit.core.speculation import assume, is_speculating, speculate
 
 T = TypeVar("T")
 
@@ -31,23 +31,15 @@ def in_float64(fn: Callable[..., T]) -> Callable[..., T]:
     It may not close over tracers. Results that are `packed` keep all their digits.
     """
 
-    def call(*args: PyTree) -> T:
-        is_lean = is_speculating()
+    def widened(*args: PyTree) -> T:
+        wide = map_nodes(_with_wide_code, cast(unpacked(args), np.float64))
+        return jax.tree.map(_narrowed, fn(*wide))
 
-        def widened(*args: PyTree) -> PyTree:
-            wide = map_nodes(_with_wide_code, cast(unpacked(args), np.float64))
-            result, holds = speculate(lambda: fn(*wide), is_lean)
-            return jax.tree.map(_narrowed, result), holds
-
-        result, holds = _with_x64(widened, *args)
-        assume(holds)
-        return result
-
-    return call
+    return functools.partial(_with_x64, widened)
 
 
 def _with_wide_code(node: Node) -> Node:
-    return node.replace(code=node.code.widened) if isinstance(node, Program) else node
+    return node.replace(code=node.code.widened or node.code) if isinstance(node, Program) else node
 
 
 class _Packed(Node):

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.control import repeat
+from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.speculation import rarely
 
 MOST = 0.8  # a share for values of which more than half may be extreme
 _RESOLUTION = 8  # the factor between candidates: each costs a pass, but only if entries are extreme
@@ -54,7 +53,7 @@ def before_gap(values: Array, gap: float) -> Array:
         return jnp.min(jnp.where(jnp.append(jumps, True), rising, jnp.inf))
 
     largest = jnp.max(values)
-    return rarely(_too_few_reach(largest / gap, values, 1, MOST), by_sorting, largest)
+    return run_if(_too_few_reach(largest / gap, values, 1, MOST), by_sorting, largest)
 
 
 def least_positive(values: Array) -> Array:

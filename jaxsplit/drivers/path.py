@@ -17,13 +17,14 @@ from jaxsplit.core.inputs import (
     is_traced,
 )
 from jaxsplit.core.pytree import cast, require
-from jaxsplit.drivers.loop import run_to_end
+from jaxsplit.drivers.loop import Limits
 from jaxsplit.drivers.report import report
-from jaxsplit.drivers.request import Request, checked
+from jaxsplit.drivers.request import Request, with_enough_digits
 from jaxsplit.drivers.run import Conditions
 from jaxsplit.drivers.shortcuts import Guess, Shortcut
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS
+from jaxsplit.drivers.stages import run_to_end
 from jaxsplit.drivers.weights import to_vary
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -78,23 +79,17 @@ def path(
         require(weights, "weights", NONNEGATIVE)
     model, factor = to_vary(problem, weights.shape[1:], scale, "path")
 
-    def run(float64: bool | None) -> tuple[Request, Solution, Conditions]:
-        request = checked(model, method, start, tol, keeps_sources=True, float64=float64)
-        if not isinstance(problem := request.plan.problem, TwoFunctions):
-            raise TypeError(f"path varies the weight of g, and {type(problem).__name__} has no g")
-        arguments = (
-            request.plan,
-            request.start,
-            weights,
-            factor,
-            request.tol,
-            as_step_limit(max_steps),
-        )
-        return request, *programs.call(_path, *arguments, options=request.plan.compiler_options)
+    def run(request: Request) -> tuple[Solution, Conditions]:
+        plan, start, tol, _ = request
+        if not isinstance(plan.problem, TwoFunctions):
+            kind = type(plan.problem).__name__
+            raise TypeError(f"path varies the weight of g, and {kind} has no g")
+        arguments = start, weights, factor, Limits(tol, as_step_limit(max_steps))
+        return programs.call(_path, plan, *arguments, options=plan.compiler_options)
 
-    request, solutions, conditions = run(float64)
-    if request.needs_float64(solutions):
-        request, solutions, conditions = run(True)
+    request, solutions, conditions = with_enough_digits(
+        run, model, method, start, tol, float64, keeps_sources=True
+    )
     report(solutions, conditions, (request.plan, request.start), request.tol, warn=True)
     return request.answer(solutions)
 
@@ -108,8 +103,7 @@ def _in_turn(
     start: State | None,
     weights: Array,
     factor: Numeric,
-    tol: Numeric,
-    max_steps: int,
+    limits: Limits,
 ) -> tuple[Solution, Conditions]:
     plan, point = plan.prepared(start)
     problem, weights = plan.problem, cast(jax.vmap(lambda w: w * factor)(weights), point.x.dtype)
@@ -120,7 +114,7 @@ def _in_turn(
         return State(end.x, end.y, end.dual)
 
     def solve_at(point: State, weight: Array) -> tuple[State, tuple[Solution, Conditions]]:
-        solution, conditions = run_to_end(plan.at(weight), point, tol, max_steps, on_path=True)
+        solution, conditions = run_to_end(plan.at(weight), point, limits, on_path=True)
         end = lax.stop_gradient(solution.state)
         usable = solution.status <= Status.STEP_LIMIT  # a failure must not spread down the path
         # Under a nonconvex g the last solution may be stationary, yet no longer the best nearby.
@@ -138,7 +132,7 @@ def _in_turn(
         last, guesses = carry
         run = lax.dynamic_slice_in_dim(padded, index, length)
         guesses = control.cond(
-            index % length == 0, lambda: shortcut.guesses(last, run, tol), lambda: guesses
+            index % length == 0, lambda: shortcut.guesses(last, run, limits.tol), lambda: guesses
         )
         guess = jax.tree.map(lambda leaf: leaf[index % length], guesses)
         point = select(guess.is_usable, last.replace(**guess.start), last)
@@ -147,6 +141,6 @@ def _in_turn(
 
     padded = jnp.concatenate([weights, jnp.repeat(weights[-1:], length, 0)])
     none_yet = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(shortcut.guesses, first, weights[:length], tol)
+        jnp.zeros_like, jax.eval_shape(shortcut.guesses, first, weights[:length], limits.tol)
     )
     return control.scan(check_guess, (first, none_yet), jnp.arange(len(weights)))[1]

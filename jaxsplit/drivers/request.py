@@ -1,5 +1,6 @@
 """What the user asked a driver for, checked and made ready for a compiled program."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxsplit.core.inputs import FINITE, NONNEGATIVE, Input, Numeric, as_floats, is_traced
 from jaxsplit.core.pytree import require
 from jaxsplit.core.settings import with_library_settings
-from jaxsplit.drivers.run import default_tol
+from jaxsplit.drivers.run import Conditions, default_tol
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution
 from jaxsplit.drivers.unknowns import Unknowns
 from jaxsplit.functions.base import Function
@@ -24,13 +25,6 @@ class Request(NamedTuple):
     start: State | None
     tol: Numeric
     unknowns: Unknowns | None
-    may_widen: bool  # whether float64 was passed over only for its cost
-
-    def needs_float64(self, solution: Solution) -> bool:
-        """Outside a trace, a solve that ran out of digits can be made again."""
-        if not self.may_widen or is_traced(solution.status):
-            return False
-        return bool(np.isin(solution.status, LACKING_DIGITS).any())
 
     def answer(self, solution: Solution) -> Solution:
         return solution if self.unknowns is None else self.unknowns.answer(solution)
@@ -49,8 +43,27 @@ def checked(problem: Input, method: Input, start: Input, tol: Input, **options: 
     plan = Plan.of(problem, method, start, tol, **options)
     # As a number, the default shares its program with any other.
     tol = default_tol(dtype_of(plan.problem, start)) if tol is None else tol
-    is_open = method is None and options.get("float64") is None and not plan.widens
-    return Request(plan, start, tol, unknowns, is_open and is_possible(plan.problem, None, start))
+    return Request(plan, start, tol, unknowns)
+
+
+def with_enough_digits(
+    run: Callable[[Request], tuple[Solution, Conditions]],
+    problem: Input,
+    method: Input,
+    start: Input,
+    tol: Input,
+    float64: bool | None,
+    **options: Input,
+) -> tuple[Request, Solution, Conditions]:
+    """Outside a trace, a default solve that has run out of digits is made again in float64."""
+    request = checked(problem, method, start, tol, float64=float64, **options)
+    solution, conditions = run(request)
+    is_open = method is None and float64 is None and not request.plan.widens
+    if is_open and not is_traced(solution.status):
+        has_failed = np.isin(solution.status, LACKING_DIGITS).any()
+        if has_failed and is_possible(request.plan.problem, None, request.start):
+            return with_enough_digits(run, problem, method, start, tol, True, **options)
+    return request, solution, conditions
 
 
 def check_model(problem: Input) -> None:

@@ -5,7 +5,7 @@ import functools
 import jax
 
 from jaxsplit.core.closures import as_closure
-from jaxsplit.core.inputs import Input, Numeric, PyTree
+from jaxsplit.core.inputs import Input, PyTree
 from jaxsplit.core.program import Program
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.loop import Stop
@@ -19,13 +19,12 @@ from jaxsplit.problems.state import State
 @with_library_settings
 def traced_rule(stop: Input, request: Request) -> Stop:
     rule = as_closure(stop, "stop")
-    if request.plan.widens:  # its arguments get their types inside the program, which is then new
-        return as_closure(lambda *arguments: rule(*arguments), "stop")
-    return Program.of(rule, *jax.eval_shape(_arguments, request.plan, request.start, request.tol))
+    return Program.of(rule, *jax.eval_shape(_arguments, request.plan, request.start))
 
 
-def _first_arguments(plan: Plan, start: State | None, tol: Numeric) -> PyTree:
-    run, state = Run.begin(*plan.prepared(start), start, tol)
+def _first_arguments(plan: Plan, start: State | None) -> PyTree:
+    plan, point = plan.prepared(start)
+    run, state = Run.begin(plan, plan.method, point, start and point)
     return run.shown_to_rule(state, state)
 
 

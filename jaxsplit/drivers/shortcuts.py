@@ -12,8 +12,9 @@ from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import cast
-from jaxsplit.drivers.loop import run_to_end
+from jaxsplit.drivers.loop import Limits
 from jaxsplit.drivers.run import default_tol
+from jaxsplit.drivers.stages import run_to_end
 from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.working_set.method import WorkingSet
@@ -107,7 +108,7 @@ def _alone(shortcut: Shortcut, last: State, weights: Array, tol: Numeric) -> Gue
         g = plan.at(weight).g
         assert isinstance(g, Separable)
         rounds = Plan(problem.replace(g=g.take(indices, size)), (Stage(WorkingSet()),))
-        found, _ = run_to_end(rounds, point, tol, _MAX_ROUNDS)
+        found, _ = run_to_end(rounds, point, Limits(tol, _MAX_ROUNDS))
         end = problem.evaluated(found.state, cold=False)
         return select(found.converged, end, point), (end, found.steps, found.converged)
 

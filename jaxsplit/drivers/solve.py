@@ -1,22 +1,17 @@
 """Iterate until the problem is solved."""
 
-import functools
-
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsplit.compilation import programs
 from jaxsplit.core.closures import has_closures
-from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count, is_traced
-from jaxsplit.core.jaxprs import outside_traces
+from jaxsplit.core.inputs import Input, Numeric, as_step_limit, check_count
 from jaxsplit.core.pytree import Node
-from jaxsplit.drivers import loop
-from jaxsplit.drivers.loop import Recording, Stop
+from jaxsplit.drivers import stages
+from jaxsplit.drivers.loop import Limits, Recording, Stop
 from jaxsplit.drivers.report import report
-from jaxsplit.drivers.request import Request, checked
+from jaxsplit.drivers.request import Request, with_enough_digits
 from jaxsplit.drivers.rule import traced_rule
-from jaxsplit.drivers.run import Conditions
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -74,40 +69,20 @@ def solve(
     """
     if float64 is None and stop is not None:  # the rule was written for the data's precision
         float64 = False
-    request = checked(problem, method, start, tol, float64=float64)
     max_steps = as_step_limit(max_steps)
     if history:
         check_count(max_steps, "max_steps", 0)
-    if stop is not None and (not isinstance(stop, Node) or has_closures(stop)):
-        stop = traced_rule(stop, request)
-    solution, conditions = _run(request, max_steps, stop, history, progress)
-    if request.needs_float64(solution):
-        request = checked(problem, method, start, tol, float64=True)
-        solution, conditions = _run(request, max_steps, stop, history, progress)
-    report(solution, conditions, (request.plan, request.start), request.tol, warn=True)
-    return request.answer(solution)
-
-
-def _run(
-    request: Request, max_steps: int | Array, stop: Stop | None, history: bool, progress: bool
-) -> tuple[Solution, Conditions]:
-    plan, start, tol, *_ = request
-    recording = Recording(
+    length, filler = (
         max(int(max_steps), 1) if history else 0,
         0.0 if jax.debug_nans.value else np.nan,
-        progress,
-        not is_spread(plan),
     )
-    run = functools.partial(
-        programs.call,
-        recording=recording,
-        may_repeat=stop is None and not progress,
-        options=plan.compiler_options,
-    )
-    arguments = plan, start, tol, max_steps, stop
-    if is_traced(arguments) and not is_traced(values := lax.stop_gradient(arguments)):
-        # Under `grad` alone the values are known, so the loop can run as it does outside a trace.
-        with outside_traces():
-            end = run(loop.iterated, *values)
-        return programs.call(loop.concluded, plan, start, stop, end)
-    return run(loop.run_to_end, *arguments)
+
+    def run(request: Request) -> stages.Result:
+        is_ready = stop is None or isinstance(stop, Node) and not has_closures(stop)
+        limits = Limits(request.tol, max_steps, stop if is_ready else traced_rule(stop, request))
+        recording = Recording(length, filler, progress, not is_spread(request.plan))
+        return stages.run(request.plan, request.start, limits, recording)
+
+    request, solution, conditions = with_enough_digits(run, problem, method, start, tol, float64)
+    report(solution, conditions, (request.plan, request.start), request.tol, warn=True)
+    return request.answer(solution)

@@ -113,13 +113,13 @@ def _checked_schedule(
 
 def _with(run: Run, values: dict[str, Array]) -> Run:
     """With new values for parameters of the method and of g."""
-    method, problem, reduced = run.plan.method, run.plan.problem, run.reduced
+    method, problem, reduced = run.method, run.plan.problem, run.reduced
     own = {name: value for name, value in values.items() if name in _tunable(method)}
     if others := {name: value for name, value in values.items() if name not in own}:
         problem = problem.replace(g=run.plan.g.replace(**others))
         reduced = reduced.replace(g=run.plan.replace(problem=run.chain.apply(problem)).g)
     plan = run.plan.replace(problem=problem, stages=(Stage(method.replace(**own)),))
-    return run._replace(plan=plan, reduced=reduced)
+    return run._replace(plan=plan, method=plan.method, reduced=reduced)
 
 
 def _unroll(
@@ -135,22 +135,26 @@ def _unroll(
     schedule = cast(schedule, point.x.dtype)
     first = {name: values[0] for name, values in schedule.items() if name in _tunable(plan.method)}
     run, state = Run.begin(
-        plan.replace(stages=(Stage(plan.method.replace(**first)),)), point, start, tol
+        plan,
+        plan.method.replace(**first),
+        point,
+        start and point.replace(memory=start.memory, count=start.count),
     )
-    if first and isinstance(run.setups[0], Setup):
-        run = run._replace(setups=[run.setups[0].for_any_rho()])
+    test = run.test(tol)
+    if first and isinstance(run.setup, Setup):
+        run = run._replace(setup=run.setup.for_any_rho())
 
     def valid_at(values: dict[str, Array]) -> Array:
         now = _with(run, values)
-        met = now.plan.method.conditions(now.reduced, now.seen_by(0, state)).values()
+        met = now.plan.method.conditions(now.reduced, now.with_setup(state)).values()
         return functools.reduce(jnp.logical_and, met, parameters_valid(now.plan))
 
     def step(state: State, values: dict[str, Array]) -> tuple[State, PyTree]:
         now = _with(run, values)
-        new = now.advance(state)
+        new = now.advance(state, None)
         new = new.replace(inner_failed=new.inner_failed | state.inner_failed)
         recorder = now._replace(plan=now.plan.replace(problem=run.plan.problem))
-        return new, recorder.record(new) if history else None
+        return new, recorder.record(test, new) if history else None
 
     if schedule:
         always_valid = jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
@@ -158,7 +162,7 @@ def _unroll(
     state, records = (_checkpointed_scan if checkpoint else control.scan)(
         step, state, schedule, steps
     )
-    residual = run.residual(state)
+    residual = test(state)
     status = explained(run.status(state, residual.total, residual.total <= tol), residual, tol)
     inputs, state = (plan, schedule, point), run.restored(state)
     if history:

@@ -81,8 +81,6 @@ class SemismoothNewton(Method[Composite, _Memory, None]):
 
     def step(self, problem: Composite, state: _State) -> _State:
         (x, y, dual), memory = _step(problem, state, state.memory)
-        if state.gradient is not None:
-            state = state.replace(value=problem.f(y), gradient=problem.f.gradient(y))
         failed = memory.steps >= _MAX_STEPS
         return state.replace(x=x, y=y, dual=dual, memory=memory, inner_failed=failed)
 

@@ -87,8 +87,18 @@ class Plan(Node):
 
     def in_its_precision(self, run: Callable[..., T], start: State | None, *args: PyTree) -> T:
         """`run(self, start, *args)`. If that widens the data, `run` may close over no tracer."""
-        is_due = self.widens and is_single(dtype_of(self.problem, start))
-        return (in_float64(run) if is_due else run)(self, start, *args)
+        return (in_float64(run) if self.is_widened_from(start) else run)(self, start, *args)
+
+    def is_widened_from(self, start: State | None) -> bool:
+        return self.widens and is_single(dtype_of(self.problem, start))
+
+    def with_lean_start(self) -> Self:
+        """With a first stage that is quicker to compile, and is all that most solves need."""
+        if (lean := self.method.lean(self.problem)) is None:
+            return self
+        return self.replace(
+            stages=(self.stages[0].replace(method=lean, is_lean=True), *self.stages)
+        )
 
     @property
     def rounding(self) -> float | None:

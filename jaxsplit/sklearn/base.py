@@ -22,7 +22,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from jaxsplit.core import backend
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Shape, check_count, unmasked
 from jaxsplit.core.pytree import require
-from jaxsplit.drivers.solution import LACKING_DIGITS, Status
+from jaxsplit.drivers.solution import Status
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1
 from jaxsplit.operators.base import size_of
@@ -121,9 +121,6 @@ class SparseModel(BaseEstimator):
         sample = sample._replace(shares=self._for_fitting(sample.shares, sample.y))
         sample = sample if loss.is_smooth else _without_repeats(sample)
         fitted, statuses, steps = self._fit_at(alpha, loss, sample)
-        lacks_digits = sample.X.dtype == np.float32 and set(statuses) & set(LACKING_DIGITS)
-        if lacks_digits and backend.has_float64():
-            fitted, statuses, steps = self._fit_at(alpha, loss, _in_float64(sample))
         self._warn(statuses)
         self._store(*(part.astype(dtype) for part in fitted))
         return list(steps)

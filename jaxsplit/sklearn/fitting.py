@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.compilation import programs
-from jaxsplit.core.inputs import Input, PyTree, Shape
+from jaxsplit.core.inputs import Input, PyTree, Shape, as_step_limit
+from jaxsplit.drivers import stages
+from jaxsplit.drivers.loop import Limits, Recording
 from jaxsplit.drivers.max_weight import FromZero, least_weight, prox_step, zero_where
 from jaxsplit.drivers.path import path
+from jaxsplit.drivers.request import Request, with_enough_digits
 from jaxsplit.drivers.run import default_tol
 from jaxsplit.drivers.solution import Status
 from jaxsplit.drivers.solve import solve
@@ -43,18 +46,21 @@ class Task(NamedTuple):
         tightens = tol is None and is_cheap and shares.dtype == np.float64
         g = self.g.with_weight(float(alpha))
         aim = _TIGHT_TOL if tightens else tol
-        x, code, steps, residual = self._call(
-            _fit, g, shares, start, aim, max_steps, may_repeat=True
-        )
-        status = Status(int(code))
+        model = self.loss.term(self.A, self.targets, shares) + g
+
+        def run(request: Request) -> stages.Result:
+            limits = Limits(request.tol, as_step_limit(max_steps))
+            return stages.run(request.plan, request.start, limits, Recording())
+
+        _, solution, _ = with_enough_digits(run, model, None, start, aim, None)
+        x, status = solution.x, Status(int(solution.status))
         fell_short = status in (Status.STEP_LIMIT, Status.INNER_SOLVE_FAILED)
-        if tightens and fell_short and residual <= default_tol(shares.dtype):
+        if tightens and fell_short and solution.residual <= default_tol(shares.dtype):
             status = Status.CONVERGED  # nobody asked for the last digits
         if status != Status.CONVERGED:  # the iterates may have diverged
-            model = self.loss.term(self.A, jnp.asarray(self.targets), jnp.asarray(shares)) + g
             zero = jnp.zeros_like(x)
             x = x if model(x) <= model(zero) else zero
-        return np.array(x), status, int(steps)
+        return np.array(x), status, int(solution.steps)
 
     def path(
         self,
@@ -73,26 +79,9 @@ class Task(NamedTuple):
             self._call(_top, self.g, shares, np.zeros(self.shape, shares.dtype), max_steps)
         )
 
-    def _call(
-        self, program: Callable[..., PyTree], *args: PyTree, may_repeat: bool = False
-    ) -> PyTree:
-        data = self.loss, self.A, self.targets
+    def _call(self, program: Callable[..., PyTree], *args: PyTree) -> PyTree:
         options = working_set_options(self.A, self.g)
-        return programs.call(program, *data, *args, may_repeat=may_repeat, options=options)
-
-
-def _fit(
-    loss: Loss,
-    A: Operator,
-    targets: Array,
-    g: Function,
-    shares: Array,
-    start: Array | None,
-    tol: float | None,
-    max_steps: int,
-) -> tuple[Array, Array, Array, Array]:
-    solution = solve(loss.term(A, targets, shares) + g, start=start, tol=tol, max_steps=max_steps)
-    return solution.x, solution.status, solution.steps, solution.residual
+        return programs.call(program, self.loss, self.A, self.targets, *args, options=options)
 
 
 def _path(

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,7 +20,7 @@ from jaxsplit.operators.base import Operator
 class Loss(Node):
     fill: ClassVar[float] = 0.0  # a target for the empty rows
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         raise NotImplementedError
 
     def levels(self, targets: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -34,14 +33,14 @@ class Loss(Node):
 
 
 def _like(shares: Array, targets: Array) -> Array:
-    return jnp.broadcast_to(shares.reshape(-1, *(1,) * (targets.ndim - 1)), targets.shape)
+    return shares if targets.ndim == 1 else shares[:, None].repeat(targets.shape[1], 1)
 
 
 class Squared(Loss):
     def levels(self, targets: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return shares @ targets
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         return LeastSquares(A, targets, _like(shares, targets))
 
 
@@ -55,7 +54,7 @@ class OfResidual(Loss):
         weights = np.broadcast_to(shares[:, None], targets.shape)
         return np.quantile(targets, 0.5, 0, method="inverted_cdf", weights=weights)
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         h, shares = self.h, _like(shares, targets)
         if isinstance(h, Huber | Pinball | L1 | SquaredDistance):
             return h.replace(weight=h.weight * shares).of(A, targets)
@@ -63,21 +62,21 @@ class OfResidual(Loss):
 
 
 class Counts(Loss):
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         return Poisson(A, targets, _like(shares, targets))
 
 
 class OfSigns(Loss):
     fill: ClassVar[float] = 1.0
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         return Logistic(A, targets, shares)
 
 
 class OfMargins(Loss):
     is_smooth = property(lambda self: False)
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         """The hinge is a one-sided loss of the residual, so A needs no signs."""
         return Pinball((1 + targets) / 2, shares).of(A, targets)
 
@@ -85,7 +84,7 @@ class OfMargins(Loss):
 class OfLabels(Loss):
     classes: int = static()
 
-    def term(self, A: Operator, targets: Array, shares: Array) -> Function:
+    def term(self, A: Operator, targets: Input, shares: Input) -> Function:
         return Multinomial(A, targets, shares, self.classes)
 
 

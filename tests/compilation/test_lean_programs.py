@@ -1,5 +1,7 @@
 """A first call compiles only what it needs, and no answer depends on that."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +11,14 @@ from reference import gaussian
 
 import jaxsplit as js
 from benchmarks import first_calls
-from jaxsplit.compilation import cache, programs
-from jaxsplit.core.speculation import assume, rarely, speculate
+from jaxsplit.compilation import cache
 
 # Operations in each lowered program: up to 6% above today's. Each adds about 1 ms to a first call.
 MOST_OPERATIONS = {
     first_calls.lasso: 2100,
     first_calls.estimator: 2600,
     first_calls.sparse_logistic: 2950,
-    first_calls.program: 4400,
+    first_calls.program: 4550,
     first_calls.trend: 4950,
     first_calls.image: 2500,
 }
@@ -40,25 +41,17 @@ def test_default_programs_stay_small(task, monkeypatch):
     assert sum(line.lstrip().startswith("%") for line in lines) <= ALLOWANCE * MOST_OPERATIONS[task]
 
 
-def doubled_if_negative(x):
-    return rarely(x < 0, lambda: 2 * x, x)
-
-
 def test_a_rare_case_is_compiled_once_it_is_met(compilations):
-    found = []
-    for x in (1.0, 2.0, -3.0, 4.0, -5.0):
-        result = programs.call(doubled_if_negative, x, may_repeat=True)
-        found.append((float(result), len(compilations)))
-    assert found == [(1, 1), (2, 1), (-6, 2), (4, 2), (-10, 2)]
-
-
-def test_nothing_is_assumed_inside_a_branch_or_when_not_speculating():
-    def in_branch(x):
-        return speculate(lambda: jax.lax.cond(x < 9, doubled_if_negative, jnp.sin, x))
-
-    result, holds = jax.jit(in_branch)(-3.0)
-    assert result == -6 and holds
-    assert not assume(jnp.asarray(True))
+    K, found = np.array([[1.0, 1.0], [1.0, 1.0]]), []
+    for upper in (3.0, 4.0, 0.0, 5.0, -1.0, 1e30):
+        box = js.Box(np.array([1, -np.inf]), np.array([np.inf, upper]))
+        with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
+            sol = js.solve(
+                js.Composite(js.SquaredDistance(np.zeros(2)), box, K), js.InteriorPoint()
+            )
+        found.append((js.Status(int(sol.status)).name, len(compilations)))
+    assert [name[0] for name, _ in found] == list("CCICIC")
+    assert [count - found[0][1] for _, count in found] == [0, 0, 1, 1, 1, 1]
 
 
 def test_a_gradient_outside_jit_runs_the_lean_program(monkeypatch):
@@ -70,7 +63,7 @@ def test_a_gradient_outside_jit_runs_the_lean_program(monkeypatch):
     kept, load = [], cache.load_or_compile
     monkeypatch.setattr(cache, "load_or_compile", lambda *a: kept.append(a[0]) or load(*a))
     slope = jax.grad(size)(0.1)
-    assert [program.__name__ for program in kept] == ["iterated"]
+    assert [program.__name__ for program in kept] == ["_one_stage"]
     x = np.asarray(js.solve(js.LeastSquares(A, b) + js.L1(0.1)).x)
     support, x = A[:, x != 0], x[x != 0]
     assert_allclose(slope, -2 * x @ np.linalg.solve(support.T @ support, np.sign(x)), rtol=1e-6)

@@ -1,7 +1,7 @@
 """The interior-point method."""
 
 import zlib
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ from jax import Array, lax
 
 from jaxsplit.conic.newton import cheapest_factorization
 from jaxsplit.conic.piecewise import Piecewise
-from jaxsplit.core.control import select
+from jaxsplit.core.control import run_if, select
 from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
-from jaxsplit.core.pytree import nodes
-from jaxsplit.core.speculation import rarely
+from jaxsplit.core.pytree import nodes, static
 from jaxsplit.methods.interior_point import certificates, sizes
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
 from jaxsplit.methods.interior_point.polish import polished
@@ -88,19 +87,30 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
     """
 
     check_every: ClassVar[int] = 1
+    _is_lean: bool = static(default=False)  # then it leaves extreme data and proofs to another
+
+    def lean(self, problem: Problem) -> Self:
+        return self.replace(_is_lean=True)
 
     def init(self, problem: Problem, start: Start = None) -> _State:
         state = problem.starting_point(start)
         form, point = _form(problem, state), (state.x, state.y, state.dual)
         z = form.lifted(point)[0]
         pieces = Pieces.of(form, z)
-        pieces = sizes.without_infinite_bounds(pieces)
+        pieces = pieces if self._is_lean else sizes.without_infinite_bounds(pieces)
         ordinary = sizes.of_data(pieces)
-        first, largest = first_iterate(pieces, ordinary)
+        first, largest = first_iterate(pieces, ordinary, takes_up_costs=not self._is_lean)
         cost_shift = Residuals.of(pieces, first).descent
         guess = None if start is None else pieces.guess(point)
         setup = _Setup(pieces, ordinary, largest, first, cost_shift, guess)
-        return state.carrying(_begun(setup, _fingerprint(problem), jnp.any(state.dual != 0)), setup)
+        fingerprint = _fingerprint(problem)
+        if self._is_lean:  # the next stage must not resume from a start that ignores such data
+            has_extremes = sizes.has_extremes(pieces, ordinary)
+            state, fingerprint = (
+                state.replace(inner_failed=has_extremes),
+                fingerprint + has_extremes,
+            )
+        return state.carrying(_begun(setup, fingerprint, jnp.any(state.dual != 0)), setup)
 
     def resume(self, fresh: _State, earlier: _State) -> _State:
         """Near the boundary of another problem the method could not move, so it starts again.
@@ -124,7 +134,10 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
             weights = _certificate(setup.pieces, found.iterate)
             return found, jnp.where(found.findings.is_infeasible, weights, dual)
 
-        new, dual = rarely(_may_prove(setup, new), examined, (new, dual))
+        may_prove = _may_prove(setup, new)
+        if self._is_lean:
+            return state.replace(x=x, y=y, dual=dual, memory=new, inner_failed=may_prove)
+        new, dual = run_if(may_prove, examined, (new, dual))
         findings = new.findings
         failed = (new.progress.has_stalled | findings.is_feasible) & ~_is_proved(findings)
         return state.replace(x=x, y=y, dual=dual, memory=new, inner_failed=failed)

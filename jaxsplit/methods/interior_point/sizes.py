@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxsplit.convergence.residual import rounding_share
 from jaxsplit.core import robust
+from jaxsplit.core.control import run_if
 from jaxsplit.core.numerics import divide, epsilon, max_abs, mean_where, positive_or
-from jaxsplit.core.speculation import rarely
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import Pieces
 from jaxsplit.operators.build import join_flat
@@ -53,6 +53,12 @@ def shows_costs(pieces: Pieces, x: Array, u: Array) -> Array | bool:
     return (bend <= cost + max_abs(u)) | (cost == 0)
 
 
+def has_extremes(pieces: Pieces, ordinary: Sizes) -> Array:
+    """A bound that may be infinite, or a prohibitive cost."""
+    is_huge = jnp.abs(pieces.corner) >= _INFINITE
+    return jnp.any(is_huge) | jnp.any(ordinary.is_extreme_dual(pieces.costs))
+
+
 def without_infinite_bounds(pieces: Pieces) -> Pieces:
     """A bound counts after all if the rest of the data is nearly as large."""
     fixed, x = lax.stop_gradient((pieces, pieces.origin))
@@ -62,7 +68,7 @@ def without_infinite_bounds(pieces: Pieces) -> Pieces:
         is_far = jnp.abs(fixed.center) > GAP * max_abs((violations(fixed, x), _moves(fixed, x)))
         return is_huge & is_far & fixed.is_slack(-fixed.center)
 
-    return pieces.without(rarely(jnp.any(is_huge), infinite, jnp.zeros_like(is_huge)))
+    return pieces.without(run_if(jnp.any(is_huge), infinite, jnp.zeros_like(is_huge)))
 
 
 def of_data(pieces: Pieces) -> Sizes:

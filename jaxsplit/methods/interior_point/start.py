@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.conic.cones.base import Pair
+from jaxsplit.core.control import run_if
 from jaxsplit.core.numerics import divide, epsilon, max_abs, short_sum
-from jaxsplit.core.speculation import rarely
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.barrier import Barrier
 from jaxsplit.methods.interior_point.pieces import Pieces
@@ -18,7 +18,7 @@ from jaxsplit.methods.interior_point.step import Iterate
 from jaxsplit.operators import entries
 
 
-def first_iterate(pieces: Pieces, ordinary: Sizes) -> tuple[Iterate, Sizes]:
+def first_iterate(pieces: Pieces, ordinary: Sizes, takes_up_costs: bool) -> tuple[Iterate, Sizes]:
     """And its sizes, which are larger if extreme data is left over."""
     fixed, at = lax.stop_gradient((pieces, pieces.origin))
     costs = fixed.costs
@@ -36,8 +36,10 @@ def first_iterate(pieces: Pieces, ordinary: Sizes) -> tuple[Iterate, Sizes]:
         shift = -divide(left(at), curvatures(fixed, at)) * fixed.newton.form.is_quadratic
         return held, shift, max_abs(left(at + shift))
 
-    nothing = jnp.zeros_like(fixed.center), jnp.zeros_like(at), jnp.zeros_like(ordinary.dual)
-    held, shift, dual_scale = rarely(jnp.any(prohibitive != 0), taken_up, nothing)
+    found = jnp.zeros_like(fixed.center), jnp.zeros_like(at), jnp.zeros_like(ordinary.dual)
+    if takes_up_costs:
+        found = run_if(jnp.any(prohibitive != 0), taken_up, found)
+    held, shift, dual_scale = found
     x, primal_scale = pieces.origin + shift, jnp.max(violations(fixed, at + shift))
     sizes = Sizes(*map(power_of_two, map(jnp.maximum, ordinary, (primal_scale, dual_scale))))
     u, barrier = _centred(pieces, pieces.newton.K(x) - pieces.center, held, sizes)

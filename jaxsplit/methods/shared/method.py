@@ -3,7 +3,7 @@
 import functools
 import operator
 import typing
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
@@ -77,6 +77,10 @@ class Method(Node, Generic[P, M, S]):
         """The state from `init`, carrying on where an earlier run of this method ended."""
         x = earlier.x.astype(fresh.x.dtype)
         return fresh.replace(x=x, memory=earlier.memory, count=earlier.count)
+
+    def lean(self, problem: P) -> Self | None:
+        """The method without its code for rare cases, which fails where it would need that."""
+        return None
 
     def conditions(self, problem: P, state: State[M, S]) -> dict[str, Array]:
         """Whether each condition on the parameters holds, by the message for when it does not."""

@@ -1,6 +1,6 @@
 """The rounds of the working-set method."""
 
-from typing import ClassVar, NamedTuple, TypeAlias, TypeGuard
+from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,8 +9,7 @@ from jaxsplit.core import backend, implicit
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, norm, positive_or, real_scalar
-from jaxsplit.core.pytree import nodes
-from jaxsplit.core.speculation import is_speculating
+from jaxsplit.core.pytree import nodes, static
 from jaxsplit.derivatives import derivative
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import first_column
@@ -55,6 +54,10 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     """
 
     check_every: ClassVar[int] = 1
+    _has_rare_engines: bool = static(default=True)
+
+    def lean(self, problem: Composite) -> Self:
+        return self.replace(_has_rare_engines=False)
 
     @staticmethod
     def suits(problem: Problem) -> TypeGuard[Composite]:
@@ -107,7 +110,8 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         f, A, g = _parts(problem)
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
-        new = _round(*lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state)))
+        fixed = lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state))
+        new = _round(self._has_rare_engines, *fixed)
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
@@ -148,14 +152,27 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
     return QuadraticModel(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
 
 
-def _round(f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State) -> _State:
-    (before, level, damping, drift, stalled), model = old.memory, _model(f, A, g, old)
+def _round(
+    has_rare_engines: bool, f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State
+) -> _State:
+    (_, level, _, drift, stalled), model = old.memory, _model(f, A, g, old)
     if not (g.convex or always_pivots(A)):
         model = hard_thresholded(model, concavity)
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
     tol = real_scalar(0 if old.tol is None else old.tol, old.x)
     round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)
-    x, z, steps = (rounds if is_speculating() else lanes).solve(round_)
+    if has_rare_engines:
+        return _after(f, A, g, old, round_, lanes.solve(round_))
+    result, is_common = rounds.solve_if_common(round_)
+    new = _after(f, A, g, old, round_, result).replace(setup=None, tol=None, rounding=None)
+    stayed = old.replace(inner_failed=True, setup=None, tol=None, rounding=None)
+    return select(is_common, new, stayed)
+
+
+def _after(
+    f: LinearModel, A: Matrix, g: Function, old: _State, round_: rounds.Round, result: rounds.Result
+) -> _State:
+    (before, level, damping, drift, stalled), (x, z, steps) = old.memory, result
 
     if before is not None:  # the model can be wrong
         z = jnp.where(round_.is_wanted, z, before)
@@ -174,7 +191,7 @@ def _round(f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _Sta
     if before is None:  # the model is exact, so only rounding can raise the objective
         assert old.value is not None and old.gradient is not None
         was = old.value + g(old.x)
-        rises = ~(value + g(x) <= was + epsilon(x) ** 0.5 * (jnp.abs(was) + _noise(model)))
+        rises = ~(value + g(x) <= was + epsilon(x) ** 0.5 * (jnp.abs(was) + _noise(round_.model)))
         x, value, gradient = select(rises, (old.x, old.value, old.gradient), (x, value, gradient))
         failed = rises & (level == 0) & (old.memory.stalled | always_pivots(A))
         memory = memory._replace(stalled=stalled | rises)

@@ -8,7 +8,6 @@ from jax import Array
 from jaxsplit.core import robust
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, epsilon, max_abs, norm, positive_or, real_scalar
-from jaxsplit.core.speculation import is_speculating
 from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.penalties import L1
@@ -104,7 +103,7 @@ class Pareto(Method[Composite, _Memory, Array]):
         model = QuadraticModel(A, real_scalar(1, near), lasso, near, old.gradient, state.setup)
         tol = real_scalar(0 if state.tol is None else state.tol, near)
         round_ = rounds.Round(model, old.stalled, real_scalar(jnp.inf, near), tol != jnp.inf)
-        found, _, steps = (rounds if is_speculating() else lanes).solve(round_)
+        found, _, steps = lanes.solve(round_)
 
         x, residual = (old.x - near) + found, old.residual + A(found - near)
         now, gradient = (jnp.log(old.weight), jnp.log(norm(residual))), A.adjoint(residual)

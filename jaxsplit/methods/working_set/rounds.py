@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxsplit.core import control
 from jaxsplit.core.numerics import reduce_together
-from jaxsplit.core.speculation import assume
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.penalties import Penalty
@@ -58,12 +57,15 @@ class Candidate(NamedTuple):
 def solve(round_: Round) -> Result:
     """By the first engine that suits."""
     choices = engines(round_, lockstep=False)
-    chosen = first_that_suits(choices)
-    common = [index for index, each in enumerate(choices) if not each.tier.is_rare]
-    is_chosen = jnp.array(common) == chosen
-    if 0 < len(common) < len(choices) and assume(jnp.any(is_chosen)):
-        choices, chosen = [choices[index] for index in common], jnp.argmax(is_chosen)
-    return control.switch(chosen, [choice.run for choice in choices])
+    return control.switch(first_that_suits(choices), [choice.run for choice in choices])
+
+
+def solve_if_common(round_: Round) -> tuple[Result, Array]:
+    """And whether the engine that suits is one that most solves reach. If not, nothing moves."""
+    choices = engines(round_, lockstep=False)
+    chosen, is_common = first_that_suits(choices), jnp.array([not c.tier.is_rare for c in choices])
+    runs = [round_.unmoved if choice.tier.is_rare else choice.run for choice in choices]
+    return control.switch(chosen, runs), is_common[chosen]
 
 
 def first_that_suits(choices: list[Candidate]) -> Array:

@@ -1,0 +1,187 @@
+"""A plan's stages, one after another, and the solution that the last one leaves."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsplit.compilation import programs
+from jaxsplit.core.control import in_groups, is_mapped, run_if
+from jaxsplit.core.implicit import Trust
+from jaxsplit.core.inputs import is_traced
+from jaxsplit.core.jaxprs import is_outside_traces, outside_traces
+from jaxsplit.core.precision import packed
+from jaxsplit.core.pytree import cast, map_nodes, nodes
+from jaxsplit.derivatives.derivative import differentiable
+from jaxsplit.drivers import loop
+from jaxsplit.drivers.loop import End, Limits, Recording
+from jaxsplit.drivers.run import Conditions, default_tol, layout, without_derivative
+from jaxsplit.drivers.solution import LACKING_DIGITS, Solution, Status
+from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.operators.dense import Matrix
+from jaxsplit.planning.choice import Stage
+from jaxsplit.planning.plan import Plan
+from jaxsplit.planning.reduction import Chain
+from jaxsplit.problems.base import Problem
+from jaxsplit.problems.state import State
+
+Result: TypeAlias = tuple[Solution, Conditions]
+
+_SILENT = Recording()
+
+
+def run(plan: Plan, start: State | None, limits: Limits, recording: Recording) -> Result:
+    """Where the values are known, each stage is compiled only when a solve reaches it."""
+    call = functools.partial(programs.call, options=plan.compiler_options, recording=recording)
+    arguments, is_watched = (
+        (plan, start, limits),
+        recording.history_length or recording.show_progress,
+    )
+    in_programs = functools.partial(_in_programs, call, not is_watched and limits.stop is None)
+    if is_outside_traces():
+        return in_programs(*arguments)[1]
+    if not is_traced(arguments) or is_traced(values := lax.stop_gradient(arguments)):
+        return call(run_to_end, *arguments)
+    with outside_traces():  # under `grad` alone
+        end = in_programs(*values)[0]
+    return programs.call(_with_derivative, *arguments, end)
+
+
+def run_to_end(
+    plan: Plan,
+    start: State | None,
+    limits: Limits,
+    recording: Recording = _SILENT,
+    on_path: bool = False,
+) -> Result:
+    """All stages in one program."""
+
+    def in_turn(plan: Plan, start: State | None, limits: Limits) -> Result:
+        frame = _Frame.of(plan, start, limits)
+        first, *later = frame.plan.stages
+        end = frame.iterated(first, recording, None)
+        for stage in later:
+            end = run_if(
+                _hands_on(end), functools.partial(frame.iterated, stage, recording, end), end
+            )
+        return frame.concluded(end, on_path)
+
+    return plan.in_its_precision(in_turn, start, limits)
+
+
+def _in_programs(
+    call: Callable[..., tuple[End, Result]],
+    starts_lean: bool,
+    plan: Plan,
+    start: State | None,
+    limits: Limits,
+) -> tuple[End, Result]:
+    plan, end = plan.with_lean_start() if starts_lean else plan, None
+    for index in range(len(plan.stages)):
+        end, result = call(_one_stage, plan, start, limits, end, index=index)
+        if int(end.status) not in LACKING_DIGITS or not end.state.inner_failed:
+            break
+    assert end is not None
+    return end, result
+
+
+def _hands_on(end: End) -> Array:
+    return end.state.inner_failed & jnp.isin(end.status, jnp.array(LACKING_DIGITS))
+
+
+def _one_stage(
+    plan: Plan,
+    start: State | None,
+    limits: Limits,
+    earlier: End | None,
+    index: int,
+    recording: Recording,
+) -> tuple[End, Result]:
+    keeps_digits = plan.is_widened_from(start)  # rounding could move x off a kink
+
+    def alone(
+        plan: Plan, start: State | None, limits: Limits, earlier: End | None
+    ) -> tuple[End, Result]:
+        frame = _Frame.of(plan, start, limits)
+        end = frame.iterated(frame.plan.stages[index], recording, earlier)
+        return packed(end) if keeps_digits else end, frame.concluded(end)
+
+    return plan.in_its_precision(alone, start, limits, earlier)
+
+
+def _with_derivative(plan: Plan, start: State | None, limits: Limits, end: End) -> Result:
+    def concluded(plan: Plan, start: State | None, limits: Limits, end: End) -> Result:
+        return _Frame.of(plan, start, limits).concluded(end)
+
+    return plan.in_its_precision(concluded, start, limits, end)
+
+
+class _Frame(NamedTuple):
+    """A plan and its start after the exact reductions, which the loop knows nothing of."""
+
+    plan: Plan
+    point: State
+    start: State | None
+    limits: Limits
+    chain: Chain
+
+    @classmethod
+    def of(cls, plan: Plan, start: State | None, limits: Limits) -> Self:
+        plan, point = plan.prepared(start)
+        kinds = plan.exact_reductions if limits.stop is None else ()  # a rule sees the user's own
+        chain, problem = Chain.of(kinds, plan.problem, point)
+        if chain.reductions:
+            point = chain.forward(State(point.x, point.y, point.dual))
+        if start is not None:
+            start = point.replace(memory=start.memory, count=start.count)
+        return cls(plan.replace(problem=problem), point, start, cast(limits, point.x.dtype), chain)
+
+    def iterated(self, stage: Stage, recording: Recording, earlier: End | None) -> End:
+        plan, point, start, limits, _ = self
+        iterate: Callable[..., End] = functools.partial(loop.iterate, recording)
+        if any(isinstance(node, Matrix) for node in nodes(plan)) and not recording.show_progress:
+            iterate = in_groups(iterate)
+        if earlier is not None:  # a lane that has finished holds up no other
+            limits = limits._replace(max_steps=jnp.where(_hands_on(earlier), limits.max_steps, 0))
+        # Derivatives come from the optimality conditions, so the iteration needs none.
+        end = iterate(*lax.stop_gradient((plan, stage, point, start, limits, earlier)))
+        return end if earlier is None else _in_place_of(earlier, end, plan.problem)
+
+    def concluded(self, end: End, on_path: bool = False) -> Result:
+        state, steps, residual, status, history, prox_step, conditions = end
+        problem, chain = self.plan.problem, self.chain
+        nearly = (status == Status.STEP_LIMIT) & (residual <= default_tol(state.x) ** 0.5)
+        trust = Trust((status == Status.CONVERGED) | nearly, is_mapped(status) | on_path)
+        for reduction in chain.reductions:
+            problem = reduction.for_derivative(problem, state.y)
+        stepped = _with_step(problem, prox_step, self.plan.method.given_step)
+        exact = differentiable(stepped, state, trust)
+        history = without_derivative(problem, history)
+        objective, exact = problem.objective_at(exact), chain.backward(exact)
+        x, y, dual = problem.answer(exact)
+        return Solution(x, y, dual, objective, residual, steps, status, exact, history), conditions
+
+
+def _in_place_of(earlier: End, end: End, problem: Problem) -> End:
+    """A solution is laid out alike whichever stage has found it."""
+    old, new = earlier.state, end.state
+    if old.value is None:
+        new = new.replace(value=None, gradient=None)
+    elif new.value is None:
+        f = lax.stop_gradient(problem.f)
+        new = new.replace(value=f(new.y), gradient=f.gradient(new.y))
+    if layout(new.memory) != layout(old.memory):
+        new = new.replace(memory=old.memory)
+    return end._replace(state=new, conditions=earlier.conditions)
+
+
+def _with_step(problem: Problem, prox_step: Array, given: Array | None) -> Problem:
+    """The problem with each denoiser told its step, on which a fixed point depends."""
+
+    def told(node: Denoiser) -> Denoiser:
+        moving = 1 if given is None else given / lax.stop_gradient(given)
+        return node.replace(step=moving * jnp.where(prox_step > 0, prox_step, jnp.nan))
+
+    return map_nodes(lambda node: told(node) if isinstance(node, Denoiser) else node, problem)
