@@ -14,6 +14,7 @@ from jaxsplit.core.numerics import divide, epsilon, inner, max_abs, norm
 from jaxsplit.core.products import contract
 
 Map = Callable[[Array], Array]
+_Pair = tuple[Array, Array]
 
 # Lanczos approaches an eigenvalue from inside: by 0.3% after 32 steps on Gaussian matrices.
 _LANCZOS_STEPS = 32
@@ -51,27 +52,30 @@ def mean_eigenvalue(apply: Map, like: Array) -> Array:
 
 
 def largest_eigenvalue(apply: Map, like: Array) -> Array:
-    """The eigenvalue of largest magnitude. Its derivative holds the eigenvector fixed."""
+    """The eigenvalue of largest magnitude. Its derivative is that of the estimate."""
     steps = min(_LANCZOS_STEPS, like.size)
 
-    def extend(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+    def extend(carry: _Pair, index: Array) -> tuple[_Pair, _Pair]:
         basis, vector = carry
         basis = basis.at[index].set(vector)
-        image = lax.stop_gradient(apply(vector.reshape(like.shape))).ravel()
+        image = apply(vector.reshape(like.shape)).ravel()
         column = contract(basis, image.conj()).conj()
         rest = image - contract(column, basis, (0, 0))
         again = contract(basis, rest.conj()).conj()
         rest -= contract(again, basis, (0, 0))
         length = norm(rest)
         exhausted = length <= 16 * epsilon(like) * norm(image)
-        return (basis, jnp.where(exhausted, 0, divide(rest, length))), column
+        return (basis, jnp.where(exhausted, 0, divide(rest, length))), (column, length)
 
     start = jnp.zeros((steps, like.size), like.dtype), probe(like).ravel()
-    (basis, _), columns = control.scan(extend, start, jnp.arange(steps))
-    projected = jnp.tril(columns, -1).conj()
-    weights = _dominant_vector(projected + jnp.triu(columns.T))
+    (basis, _), found = control.scan(extend, start, jnp.arange(steps))
+    columns, lengths = lax.stop_gradient(found)
+    weights = _dominant_vector(jnp.tril(columns, -1).conj() + jnp.triu(columns.T))
     vector = contract(weights, basis, (0, 0)).reshape(like.shape)
-    return _rayleigh(apply, lax.stop_gradient(vector))
+    # Once it is an eigenvector its change does not count, and would only amplify rounding.
+    misfit, size = lengths[-1] * abs(weights[-1]), max_abs(columns) * max_abs(weights)
+    is_open = misfit > epsilon(like) ** 0.5 * size
+    return _rayleigh(apply, jnp.where(is_open, vector, lax.stop_gradient(vector)))
 
 
 def _dominant_vector(matrix: Array) -> Array:
