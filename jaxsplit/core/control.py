@@ -51,6 +51,21 @@ def count(start: Array, end: Array, body: Callable[[Array, T], T], first: T) -> 
     return lax.while_loop(lambda c: c[0] < end, lambda c: typed(advance(c)), typed((start, first)))
 
 
+def at_most(limit: int, count: Array, body: Callable[[Array, T], T], first: T) -> T:
+    """As `times`, for a count up to `limit`. Reverse mode passes it, and stores 2√limit carries."""
+    side = math.isqrt(limit - 1) + 1
+
+    def skipping(advance: Callable[[Array, T], T], starts: Array, carry: T) -> T:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def turn(carry: T, start: Array) -> tuple[T, None]:
+            return run_if(start < count, lambda: advance(start, carry), carry), None
+
+        return scan(turn, carry, starts)[0]
+
+    turns = jnp.arange(side, dtype=jnp.int32)
+    return skipping(lambda start, c: skipping(body, start + turns, c), side * turns, first)
+
+
 def scan(
     body: Callable[[T, PyTree], tuple[T, PyTree]],
     start: T,

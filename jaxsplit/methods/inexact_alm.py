@@ -81,7 +81,8 @@ class InexactALM(Multiplier[_Memory, _Setup]):
         ahead, k, accuracy = state.memory
         error = (accuracy if self.accuracy is None else self.accuracy) / k**self.decay
         theta_before, theta = 2 / (k + 1), 2 / (k + 2)
-        goal = Goal(setup.sigma * theta_before * error / setup.A_norm, self.max_inner_steps)
+        allowed = setup.sigma * theta_before * error / setup.A_norm
+        goal = Goal(allowed, self.max_inner_steps, is_unrolled=state.tol is None)
         x = setup.x.solve(p.f, p.b - ahead / rho, rho, state.x, goal=goal)
         dual = ahead + rho * (p.A(x.x) - p.b)
         ahead = dual + theta * (1 / theta_before - 1) * (dual - state.dual)

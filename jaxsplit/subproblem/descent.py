@@ -1,5 +1,6 @@
 """Proximal-gradient and L-BFGS iterations."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import control
+from jaxsplit.core import control, implicit
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
@@ -18,6 +19,7 @@ from jaxsplit.linear.systems import Solved, inner_reduction
 
 MAX_INNER_STEPS = 10_000
 _MAX_BACKTRACKS = 60
+_NEAR = 2e-3  # of its first residual: beyond that, an exact minimiser's derivative would mislead
 
 
 class Momentum(NamedTuple):
@@ -75,6 +77,7 @@ class Goal(NamedTuple):
 
     tolerance: Array | None = None  # on the distance from 0 to the subdifferential
     max_steps: int = MAX_INNER_STEPS
+    is_unrolled: bool = False  # whether a derivative must follow each of FISTA's steps
 
 
 # An iteration maps x, its own memory and the count of steps to the next two and a residual.
@@ -95,10 +98,11 @@ class _Progress(NamedTuple):
 def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal) -> Solved:
     """argmin f + h from a warm start: by FISTA, or by L-BFGS if there is no h.
 
-    L bounds the curvature of f, or is a first guess at it. The result is differentiable as an
-    exact minimiser is, whatever iterations found it.
+    L bounds the curvature of f, or is a first guess at it. Unless it is unrolled, the result has
+    the derivative of the exact minimiser, and NaN if it is far from that.
     """
-    exact = f, Zero() if h is None else h
+    given, is_unrolled, limit = (f, Zero() if h is None else h), goal.is_unrolled, goal.max_steps
+    replayed = *given, L, guess
     f, h, L, guess, goal = lax.stop_gradient((f, h, L, guess, goal))
     memory, advance = _lbfgs(f, L, guess) if h is None else _fista(f, h, L, guess)
 
@@ -121,10 +125,23 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
     unknown = real_scalar(jnp.inf, guess)
     start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0), jnp.int32(0))
     end = repeat(body, start, while_=unfinished, at_least_once=True)
-    failed = end.residual > target(end, 1000)
+    failed = is_short = end.residual > target(end, 1000)
     if goal.tolerance is None:  # progress is enough: the next outer step carries on from here
         failed &= end.best > 0.9 * end.first
-    return Solved(derivative.minimizer(*exact, end.x), end.steps, failed)
+    if is_unrolled:
+        x = implicit.lazily(functools.partial(_replay, limit), (*replayed, end.steps), end.x)
+    else:
+        is_near = ~is_short | (end.residual <= _NEAR * end.first)
+        x = derivative.minimizer(*given, end.x, implicit.Trust(is_near, jnp.asarray(True)))
+    return Solved(x, end.steps, failed)
+
+
+def _replay(limit: int, inputs: tuple[Function, Function, Array, Array, Array], _: Array) -> Array:
+    f, h, L, guess, steps = inputs
+    memory, advance = _fista(f, h, L, guess)
+    return control.at_most(limit, steps, lambda index, c: advance(*c, index)[:2], (guess, memory))[
+        0
+    ]
 
 
 def _fista(f: Function, h: Function, L: Array, guess: Array) -> tuple[PyTree, _Advance]:

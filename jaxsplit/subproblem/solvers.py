@@ -10,7 +10,7 @@ from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import Node
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus, QuadraticTerm, plus
-from jaxsplit.functions.separable import Separable, SquaredDistance
+from jaxsplit.functions.separable import Separable, SquaredDistance, Zero
 from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.linear import systems
 from jaxsplit.linear.systems import Ridge, Solved
@@ -181,6 +181,8 @@ class _Descent(Subsolver):
         smooth: Function = QuadraticTerm(penalty.curvature(rho), penalty.linear_term(v, rho, guess))
         smooth = plus(smooth, extra)
         L = positive_or(rho * self.Q_norm + self.G_norm, 1)
+        if h.smooth and goal.is_unrolled:  # the derivative of L-BFGS's steps is chaotic
+            return minimize(Plus(smooth, h), Zero(), L + h.lipschitz(guess), guess, goal)
         if h.smooth:
             return minimize(Plus(smooth, h), None, L, guess, goal)
         return minimize(smooth, h, L, guess, goal)
