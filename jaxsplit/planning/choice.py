@@ -92,15 +92,15 @@ def default(problem: Problem, point: State, unrolled: bool, float64: bool | None
 
 def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) -> Iterator[_Row]:
     """The first row that fits is the default. Later ones are not worked out, to save time."""
-    working_set = (Stage(WorkingSet()),)
-    yield WorkingSet.suits_entrywise(problem), working_set, ()
+    solves, working_set = not unrolled, (Stage(WorkingSet()),)  # only first-order steps unroll
+    yield solves and WorkingSet.suits_entrywise(problem), working_set, ()
 
-    factorizes = prefers_interior_point(problem, point.x.shape, unrolled)
-    has_dual = Duality.suits(problem) and not unrolled
+    factorizes = solves and prefers_interior_point(problem, point.x.shape)
+    has_dual = solves and Duality.suits(problem)
     yield has_dual and (not factorizes or _has_easy_dual(problem)), working_set, (Duality,)
 
-    last = _last_resort(problem, point) if has_digits and not unrolled else None
-    by_lassos = Pareto.suits(problem) and point.x.size >= _MANY and not unrolled
+    last = _last_resort(problem, point) if solves and has_digits else None
+    by_lassos = solves and Pareto.suits(problem) and point.x.size >= _MANY
     robust = InteriorPoint() if factorizes else last and last.method
     yield by_lassos, _until(Pareto(), _PARETO_STEPS, robust), ()
 
@@ -109,14 +109,14 @@ def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) 
 
     # Some methods find their own units, and a denoiser knows only the user's.
     has_no_denoiser = not any(isinstance(node, Denoiser) for node in nodes(problem))
-    shifted: _Reductions = (Origin,) * (has_no_denoiser and Origin.suits(problem))
+    shifted: _Reductions = (Origin,) * (solves and has_no_denoiser and Origin.suits(problem))
     has_few = point.x.size <= (_FEW_BESIDE_NEWTON if last else _FEW)
-    by_blocks = WorkingSet.suits(problem) and not (unrolled or factorizes and has_few)
+    by_blocks = solves and WorkingSet.suits(problem) and not (factorizes and has_few)
     yield by_blocks, then_newton(WorkingSet()), ()
     yield factorizes, (Stage(InteriorPoint()),), shifted
 
     scaled = shifted + (Scaling,) * (has_no_denoiser and Scaling.suits(problem, point))
-    eliminates = Elimination.suits(problem) and has_no_denoiser and not unrolled
+    eliminates = solves and Elimination.suits(problem) and has_no_denoiser
     has_gradient = isinstance(problem, Composite) and problem.has_gradient and problem.g.has_prox
     is_coupled = isinstance(problem, TwoBlock) and problem.coupling is not None
     is_convex = problem.f.convex and (not isinstance(problem, TwoFunctions) or problem.g.convex)
@@ -135,7 +135,7 @@ def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) 
     admm = ADMM(relaxation=1.8) if is_memory_bound else ADMM(anderson=8)
     # ADMM needs a large factorization or inner solves here. Often products alone will do.
     trial = Stage(PrimalDual(), _TRIAL_STEPS), *then_newton(admm, _TRIAL_STEPS)
-    yield _has_large_matrix(problem, point) and not unrolled, trial, scaled
+    yield solves and _has_large_matrix(problem, point), trial, scaled
     yield True, then_newton(admm), scaled
 
 
@@ -158,11 +158,9 @@ def may_factorize(problem: Problem) -> bool:
     return True
 
 
-def prefers_interior_point(
-    problem: Problem, shape: Shape | None = None, unrolled: bool = False
-) -> bool:
+def prefers_interior_point(problem: Problem, shape: Shape | None = None) -> bool:
     form = Piecewise.of(problem, shape)
-    if form is None or unrolled and form.cones or not all(h.convex for h, _ in form.smooth):
+    if form is None or not all(h.convex for h, _ in form.smooth):
         return False
     if isinstance(problem, Composite) and problem.has_gradient:
         return any(_needs_newton(h) for h, _ in form.smooth) and newton.is_affordable(form)
