@@ -1,0 +1,34 @@
+"""Find a parameter among a model's terms by its name, and give it a new value."""
+
+from collections.abc import Sequence
+
+import jax
+
+from jaxsplit.core.inputs import Numeric, Requirement
+from jaxsplit.core.pytree import Node, fields, nodes
+from jaxsplit.functions.base import Function
+
+
+def requirements(node: Node) -> dict[str, Requirement]:
+    """Of each of its own parameters."""
+    return {f.name: f.metadata["require"] for f in fields(type(node)) if "scalar" in f.metadata}
+
+
+def owners(term: Function) -> dict[str, Function]:
+    """For each name, the last function within the term that has such a parameter."""
+    return {name: h for h in nodes(term) if isinstance(h, Function) for name in requirements(h)}
+
+
+def positions(terms: Sequence[Function]) -> dict[str, int]:
+    """For each name, the last term that has it. A penalty goes before a smooth term."""
+    ranked = sorted(range(len(terms)), key=lambda index: not terms[index].smooth)
+    return {name: index for index in ranked for name in owners(terms[index])}
+
+
+def with_parameter(term: Function, name: str, value: Numeric) -> Function:
+    owner = owners(term)[name]
+    return jax.tree.map(
+        lambda item: owner.replace(**{name: value}) if item is owner else item,
+        term,
+        is_leaf=lambda item: item is owner,
+    )
