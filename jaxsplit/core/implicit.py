@@ -79,6 +79,17 @@ def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 undefined_unless.defjvp(with_library_settings(_undefined_jvp), symbolic_zeros=True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing_derivatives(message: str, inputs: Z) -> Z:
+    """The inputs, which raise a TypeError if anyone differentiates in them."""
+    return inputs
+
+
+@refusing_derivatives.defjvp
+def _(message: str, primals: PyTree, tangents: PyTree) -> PyTree:
+    raise TypeError(message)
+
+
 def same_as(compute: Callable[[PyTree], Z], params: PyTree, value: Z) -> Z:
     """`value`, with the derivative of `compute(params)`."""
     equations = Equations(

@@ -24,6 +24,12 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+def has_bad_input(solution: Solution) -> bool:
+    """Whether its status is known, and may be due to that."""
+    blamed = Status.NON_FINITE, Status.INVALID_PARAMETER
+    return not is_traced(solution.status) and bool(np.isin(solution.status, blamed).any())
+
+
 def report(
     solution: Solution,
     conditions: Conditions,
@@ -46,9 +52,7 @@ def report(
     status = np.asarray(solution.status)
     if not status.any():
         return
-    if np.isin(status, (Status.NON_FINITE, Status.INVALID_PARAMETER)).any() and not is_traced(
-        inputs
-    ):
+    if has_bad_input(solution) and not is_traced(inputs):
         raise_on_bad_values(inputs)
         for message, met in conditions.items():
             if not np.all(met):

@@ -66,7 +66,10 @@ class Unknowns(Node):
         )
 
     def answer(self, solution: Solution) -> Solution:
-        return solution.replace(x=self.tree(solution.x))
+        history: PyTree = solution.history
+        if history and "x" in history:
+            history = history | {"x": self.tree(history["x"])}
+        return solution.replace(x=self.tree(solution.x), history=history)
 
 
 def _on_tree(unknowns: Unknowns, fn: Callback, vector: Array, *others: PyTree) -> Array:

@@ -2,174 +2,163 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsplit.compilation import programs
 from jaxsplit.core import control
-from jaxsplit.core.inputs import Input, Numeric, PyTree, as_floats, check_count, is_traced
-from jaxsplit.core.pytree import Node, cast, fields, parameters_valid, require
-from jaxsplit.drivers.report import report
-from jaxsplit.drivers.request import checked
+from jaxsplit.core.deferral import deferred
+from jaxsplit.core.implicit import refusing_derivatives
+from jaxsplit.core.inputs import Input, Numeric, PyTree, check_count, is_traced
+from jaxsplit.core.numerics import real_scalar
+from jaxsplit.drivers import schedules
+from jaxsplit.drivers.per_step import PerStep
+from jaxsplit.drivers.report import has_bad_input, report
+from jaxsplit.drivers.request import Request, checked
 from jaxsplit.drivers.run import Conditions, Run, explained, without_derivative
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
-from jaxsplit.methods.shared.splitting import Setup
-from jaxsplit.planning.choice import Stage
 from jaxsplit.planning.plan import Plan
+from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem
-from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
 
 
+class _Modes(NamedTuple):
+    steps: int
+    history: bool
+    iterates: bool
+    checkpoint: bool
+
+
 def unroll(
-    problem: Problem | Function,
-    method: Method | None,
+    problem: Problem | Function | Callable[[PyTree], Problem | Function],
+    method: Method | Callable[[PyTree], Method] | None,
     steps: int,
     *,
     start: Input = None,
     tol: Numeric | None = None,
     history: bool = False,
-    per_step: Mapping[str, Input] | None = None,
+    per_step: PyTree = None,
     checkpoint: bool = False,
+    iterates: bool = False,
 ) -> Solution:
     """Take exactly `steps` steps; derivatives are those of the iteration itself.
 
     Args:
-        problem: as for `solve`.
-        method: a method, or None for a default.
+        problem: as for `solve`, or a function that makes one from a step's slice of `per_step`.
+            The objective and the status are then those of the last step's.
+        method: a method, such a function, or None for a first-order default.
         steps: a Python integer.
         start: as for `solve`.
         tol: decides only whether the result counts as converged; by default as for `solve`.
         history: record the objective, the residual and the method's own measures after each step.
-        per_step: a value for each step, on axis 0, of parameters of the method or of a Composite's
-            g, by name: `{"rho": rhos, "weight": weights}`.
+        per_step: any pytree whose arrays have the steps on axis 0. If neither `problem` nor
+            `method` is a function, it is a dict of their parameters by name, such as
+            `{"rho": rhos, "weight": weights}`.
         checkpoint: store about 2√steps states for the reverse pass and recompute the others.
+        iterates: record x after each step, as `history["x"]`.
 
     Returns:
         A `Solution`. It never warns.
 
     Raises:
         ValueError: if `per_step` names no parameter, or has the wrong length.
+        TypeError: for a derivative, or a change between steps, that the method cannot follow.
 
     Examples:
-        >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
-        >>> sol = js.unroll(lasso, js.ADMM(), 3, per_step={"rho": [4.0, 2.0, 1.0]}, history=True)
-        >>> sol.history["rho"].tolist()
-        [4.0, 2.0, 1.0]
+        >>> fit = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1])
+        >>> layers = {"rho": [4.0, 2.0, 1.0], "weight": [0.5, 0.2, 0.1]}
+        >>> model, method = lambda p: fit + js.L1(p["weight"]), lambda p: js.ADMM(p["rho"])
+        >>> js.unroll(model, method, 3, per_step=layers, iterates=True).history["x"].shape
+        (3, 3)
     """
-    request = checked(problem, method, start, tol, unrolled=True, float64=False)
-    plan, start, tol, *_ = request
     check_count(steps, "steps", 0)
-    schedule = {
-        name: _checked_schedule(plan.problem, method, name, values, steps)
-        for name, values in (per_step or {}).items()
-    }
+    plan_for = functools.partial(checked, start=start, tol=tol, unrolled=True, float64=False)
+    schedule, problem_at, method_at = schedules.of(problem, method, per_step, steps)
+    requests = schedule.map(lambda p: plan_for(problem_at(p), method_at(p)))
+    request: Request = requests.shared
+    plans = requests.part(lambda each: each.plan)
+    # A model that is given outright is the one to test, whatever the steps make of its parameters.
+    is_given = isinstance(problem, Problem | Function) and jax.tree.leaves(plans.stacked.problem)
+    tested = plan_for(problem, method_at(schedule.at(0))).plan if is_given else None
+    modes = _Modes(steps, history, iterates, checkpoint)
     solution, conditions = programs.call(
-        _unroll,
-        plan,
-        start,
-        tol,
-        schedule,
-        steps=steps,
-        history=history,
-        checkpoint=checkpoint,
+        _unroll, plans, tested, request.start, request.tol, modes=modes
     )
-    report(solution, conditions, (plan, start), None, warn=False)
+    if has_bad_input(solution) and not is_traced(plans):
+        each_step = list(map(plans.at, range(steps if plans.varies else 1)))
+        report(solution, conditions, (each_step, request.start), None, warn=False)
     return request.answer(solution)
 
 
-def _tunable(node: Node | None) -> dict[str, Mapping[str, Input]]:
-    declared = () if node is None else fields(type(node))
-    return {f.name: f.metadata for f in declared if "scalar" in f.metadata}
-
-
-def _penalty(problem: Problem) -> Function | None:
-    """A Composite's g, if no set-up can depend on its parameters."""
-    if isinstance(problem, Composite) and not problem.g.smooth:
-        return problem.g
-    return None
-
-
-def _checked_schedule(
-    problem: Problem, method: Method | None, name: str, values: Input, steps: int
-) -> Array:
-    known, label = _tunable(_penalty(problem)) | _tunable(method), f"per_step[{name!r}]"
-    if name not in known:
-        raise ValueError(f"{label} is not a parameter here; choose among {sorted(known)}")
-    values = as_floats(values, label)
-    if values.shape[:1] != (steps,) or known[name]["scalar"] and values.ndim > 1:
-        raise ValueError(
-            f"{label} has shape {values.shape}; give one value for each of {steps} steps"
-        )
-    if not is_traced(values):
-        require(values, label, known[name]["require"])
-    return values
-
-
-def _with(run: Run, values: dict[str, Array]) -> Run:
-    """With new values for parameters of the method and of g."""
-    method, problem, reduced = run.method, run.plan.problem, run.reduced
-    own = {name: value for name, value in values.items() if name in _tunable(method)}
-    if others := {name: value for name, value in values.items() if name not in own}:
-        problem = problem.replace(g=run.plan.g.replace(**others))
-        reduced = reduced.replace(g=run.plan.replace(problem=run.chain.apply(problem)).g)
-    plan = run.plan.replace(problem=problem, stages=(Stage(method.replace(**own)),))
-    return run._replace(plan=plan, method=plan.method, reduced=reduced)
-
-
 def _unroll(
-    plan: Plan,
-    start: State | None,
-    tol: Numeric,
-    schedule: dict[str, Array],
-    steps: int,
-    history: bool,
-    checkpoint: bool,
+    plans: PerStep[Plan], tested: Plan | None, start: State | None, tol: Numeric, modes: _Modes
 ) -> tuple[Solution, Conditions]:
-    plan, point = plan.prepared(start)
-    schedule = cast(schedule, point.x.dtype)
-    first = {name: values[0] for name, values in schedule.items() if name in _tunable(plan.method)}
-    run, state = Run.begin(
-        plan,
-        plan.method.replace(**first),
-        point,
-        start and point.replace(memory=start.memory, count=start.count),
-    )
-    test = run.test(tol)
-    if first and isinstance(run.setup, Setup):
-        run = run._replace(setup=run.setup.for_any_rho())
+    plan = plans.at(0)
+    if (obstacle := plan.method.obstacle_to_unrolling(plan.problem)) is not None:
+        plans, start = refusing_derivatives(obstacle, (plans, start))
+    if plans.varies and not plan.method.follows_changes:
+        raise TypeError(
+            f"{type(plan.method).__name__} cannot change its problem from step to step; "
+            "use a first-order method such as ADMM, or None"
+        )
+    runs, state = _begun(plans, start)
+    last = runs.at(-1)
+    if tested is not None:
+        last = last._replace(plan=tested.prepared(start)[0])
+    whole = runs.joined(runs.stacked)
+    valid, conditions = jax.tree.map(jnp.all, (whole.valid, whole.conditions))
+    test = last.test(tol) if modes.history else None
 
-    def valid_at(values: dict[str, Array]) -> Array:
-        now = _with(run, values)
-        met = now.plan.method.conditions(now.reduced, now.with_setup(state)).values()
-        return functools.reduce(jnp.logical_and, met, parameters_valid(now.plan))
-
-    def step(state: State, values: dict[str, Array]) -> tuple[State, PyTree]:
-        now = _with(run, values)
-        new = now.advance(state, None)
+    def step(state: State, own: PyTree) -> tuple[State, dict[str, Array]]:
+        run, record = runs.joined(own), {}
+        new = run.advance(state, None)
         new = new.replace(inner_failed=new.inner_failed | state.inner_failed)
-        recorder = now._replace(plan=now.plan.replace(problem=run.plan.problem))
-        return new, recorder.record(test, new) if history else None
+        if test is not None:
+            record = run._replace(plan=last.plan).record(test, new)
+        if modes.iterates:
+            record["x"] = last.plan.problem.answer(run.restored(new))[0]
+        return new, record
 
-    if schedule:
-        always_valid = jnp.all(lax.map(valid_at, lax.stop_gradient(schedule)))
-        run = run._replace(valid=run.valid & always_valid)
-    state, records = (_checkpointed_scan if checkpoint else control.scan)(
-        step, state, schedule, steps
-    )
-    residual = test(state)
-    status = explained(run.status(state, residual.total, residual.total <= tol), residual, tol)
-    inputs, state = (plan, schedule, point), run.restored(state)
-    if history:
-        records["residual"] = without_derivative(inputs, records["residual"])
-    measures = run.plan.problem.objective_at(state), without_derivative(inputs, residual.total)
-    answer = plan.problem.answer(state)
-    return Solution(*answer, *measures, jnp.int32(steps), status, state, records), run.conditions
+    scan = _checkpointed_scan if modes.checkpoint else control.scan
+    state, records = scan(step, state, runs.stacked, modes.steps)
+    like = real_scalar(0, state.x), jnp.int32(0)
+    residual, status = deferred(_tested, like, last._replace(valid=valid), state, tol)
+    state, problem = last.restored(state), last.plan.problem
+    if modes.history:
+        records["residual"] = without_derivative(state, records["residual"])
+    objective, residual = problem.objective_at(state), without_derivative(state, residual)
+    (x, y, dual), steps = problem.answer(state), jnp.int32(modes.steps)
+    solution = Solution(x, y, dual, objective, residual, steps, status, state, records or None)
+    return solution, conditions
+
+
+def _begun(plans: PerStep[Plan], start: State | None) -> tuple[PerStep[Run], State]:
+    """Each step has its own set-up, and all count in the first one's units."""
+    chain = None
+    if plans.varies:
+        first, point = plans.at(0).prepared(start)
+        chain = Chain.of(first.reductions, first.problem, point)[0]
+
+    def begin(plan: Plan) -> tuple[Run, State]:
+        plan, point = plan.prepared(start)
+        resumed = start and point.replace(memory=start.memory, count=start.count)
+        return Run.begin(plan, plan.method, point, resumed, chain)
+
+    begun = plans.map(begin)
+    return begun.part(lambda pair: pair[0]), begun.at(0)[1]
+
+
+def _tested(run: Run, state: State, tol: Numeric) -> tuple[Array, Array]:
+    residual = run.test(tol)(state)
+    status = run.status(state, residual.total, residual.total <= tol)
+    return residual.total, explained(status, residual, tol)
 
 
 def _checkpointed_scan(

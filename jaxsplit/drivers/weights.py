@@ -1,5 +1,7 @@
 """The weight that `path` and `max_weight` vary: that of g, or of a sum's last term."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -7,6 +9,7 @@ from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.request import check_model
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.sums import Model, terms_of
 from jaxsplit.problems.base import Problem, TwoFunctions
 
 
@@ -33,3 +36,17 @@ def _weight_of(h: Function) -> Numeric:
     marker: Input = np.ones(1)
     pairs = zip(jax.tree.leaves(h), jax.tree.leaves(h.with_weight(marker)), strict=False)
     return next((old for old, new in pairs if new is marker), 1.0)
+
+
+def terms_in(model: Problem | Function) -> tuple[Function, ...]:
+    """A sum's terms, or a problem's f and g."""
+    if isinstance(model, Function):
+        return terms_of(model)
+    return (model.f, model.g) if isinstance(model, TwoFunctions) else (model.f,)
+
+
+def with_terms(model: Problem | Function, terms: Sequence[Function]) -> Problem | Function:
+    if isinstance(model, Function):
+        return Model(tuple(terms))
+    changed = model.replace(**dict(zip("fg", terms, strict=False)))
+    return changed.replace(**changed.check() or {})

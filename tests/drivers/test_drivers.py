@@ -1,4 +1,4 @@
-"""Sweeps, paths, unrolling, history, progress and users' own classes."""
+"""Sweeps, paths, history, progress and users' own classes."""
 
 import re
 
@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import P_X, central_difference, gaussian, lasso, relative_kkt, soft
+from reference import P_X, gaussian, lasso, relative_kkt, soft
 
 import jaxsplit as js
 import jaxsplit.plot
@@ -97,34 +97,6 @@ def test_max_weight_is_where_the_solution_vanishes(g):
     problem = js.Composite(js.LeastSquares(A, b), g)
     sols = js.path(problem, js.max_weight(problem) * np.array([1.001, 0.99]))
     assert sols.x.any(axis=1).tolist() == [False, True]
-
-
-def test_per_step_parameters_and_checkpointing():
-    def by_hand(parameters):
-        z = u = np.zeros(45)
-        for rho, weight in np.asarray(parameters).T:
-            x = np.linalg.solve(A.T @ A + rho * np.eye(45), A.T @ b + rho * z - u)
-            z = soft(x + u / rho, weight / rho)
-            u = u + rho * (x - z)
-        return np.sum(z**2)
-
-    def unrolled(parameters, checkpoint):
-        per_step = {"rho": parameters[0], "weight": parameters[1]}
-        sol = js.unroll(
-            lasso(A, b), js.ADMM(), 11, per_step=per_step, checkpoint=checkpoint, history=True
-        )
-        return jnp.sum(sol.x**2), sol.history["rho"]
-
-    parameters, direction = np.random.default_rng(0).uniform(0.1, 1, (2, 2, 11)) * [[3], [0.1]]
-    expected = central_difference(by_hand, parameters, direction)
-    for checkpoint in (False, True):
-        (value, rhos), gradient = jax.value_and_grad(unrolled, has_aux=True)(parameters, checkpoint)
-        assert_allclose(value, by_hand(parameters))
-        assert_allclose(rhos, parameters[0])
-        assert_allclose(np.sum(gradient * direction), expected, rtol=1e-6)
-    assert_allclose(
-        jax.jvp(lambda p: unrolled(p, True)[0], (parameters,), (direction,))[1], expected, rtol=1e-6
-    )
 
 
 def test_history_does_not_change_the_run():

@@ -87,10 +87,20 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
     """
 
     check_every: ClassVar[int] = 1
+    follows_changes: ClassVar[bool] = False
     _is_lean: bool = static(default=False)  # then it leaves extreme data and proofs to another
 
     def lean(self, problem: Problem) -> Self:
         return self.replace(_is_lean=True)
+
+    def obstacle_to_unrolling(self, problem: Problem) -> str | None:
+        form = Piecewise.of(problem)
+        if form is None or form.is_quadratic and not form.cones:
+            return None
+        return (
+            "unroll cannot differentiate InteriorPoint's steps in cones, or on a function that is "
+            "not quadratic; unroll ADMM or PrimalDual, or differentiate solve"
+        )
 
     def init(self, problem: Problem, start: Start = None) -> _State:
         state = problem.starting_point(start)

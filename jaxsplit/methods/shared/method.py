@@ -48,6 +48,8 @@ class Method(Node, Generic[P, M, S]):
     first_stretch: ClassVar[int] = 1
     # If a step needs only the memory, x, y and dual are stored only before a check.
     reads_point: ClassVar[bool] = True
+    # Whether its memory stays of use if the problem's numbers change between steps.
+    follows_changes: ClassVar[bool] = True
 
     def init(self, problem: P, start: Start = None) -> State[M, S]:
         """The first state, with the method's memory and set-up.
@@ -80,6 +82,10 @@ class Method(Node, Generic[P, M, S]):
 
     def lean(self, problem: P) -> Self | None:
         """The method without its code for rare cases, which fails where it would need that."""
+        return None
+
+    def obstacle_to_unrolling(self, problem: P) -> str | None:
+        """The error to raise if the derivative of `step` would not be that of the step taken."""
         return None
 
     def conditions(self, problem: P, state: State[M, S]) -> dict[str, Array]:

@@ -47,7 +47,6 @@ class Splitting(Method[P, M, S]):
     rho: Given[Array | None] = parameter(POSITIVE, default=None, scalar=True)
 
     def penalty(self, state: State[M, S]) -> Array:
-        # Read from the method, not the set-up, so that `unroll` can change it at every step.
         return state.setup.rho if self.rho is None else self.rho
 
     @property

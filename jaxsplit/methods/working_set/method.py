@@ -20,7 +20,7 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.model import QuadraticModel, is_entrywise
 from jaxsplit.methods.working_set.thresholding import hard_thresholded
-from jaxsplit.methods.working_set.widths import always_pivots
+from jaxsplit.methods.working_set.widths import always_pivots, pivots_on_all
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.problems.base import Problem
@@ -54,6 +54,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     """
 
     check_every: ClassVar[int] = 1
+    follows_changes: ClassVar[bool] = False
     _has_rare_engines: bool = static(default=True)
 
     def lean(self, problem: Composite) -> Self:
@@ -75,6 +76,14 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     def suits_entrywise(problem: Problem) -> bool:
         """Whether it suits, and needs no blocks."""
         return WorkingSet.suits(problem) and is_entrywise(*_parts(problem)[1:])
+
+    def obstacle_to_unrolling(self, problem: Composite) -> str | None:
+        if self.suits(problem) and _has_exact_rounds(*_parts(problem)):
+            return None
+        return (
+            "WorkingSet's rounds are inexact on this problem, so unroll cannot differentiate "
+            "them; unroll ProxGradient or ADMM, or differentiate solve"
+        )
 
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not self.suits(problem):
@@ -125,6 +134,12 @@ def working_set_options(A: Operator, g: Function) -> backend.Options:
     """Quick compilation, unless rounds have sparse scatters or pivots' passes over an inverse."""
     has_small_kernels = isinstance(A, Dense) and not (is_entrywise(A, g) and always_pivots(A))
     return backend.with_older_emitters() * has_small_kernels
+
+
+def _has_exact_rounds(f: LinearModel, A: Matrix, g: Function) -> bool:
+    """Whether each ends at the minimiser for its weight, by pivots on all columns."""
+    is_exact_model = isinstance(f, LeastSquares) and g.convex and is_entrywise(A, g)
+    return is_exact_model and pivots_on_all(A)
 
 
 def _first_level(A: Matrix, g: Function, x: Array, gradient: Array) -> Array:

@@ -35,6 +35,10 @@ def always_pivots(A: Matrix) -> bool:
     return isinstance(A, Dense) and not A.distributed and A.rank_bound <= _ALWAYS_PIVOT_RANK
 
 
+def pivots_on_all(A: Matrix) -> bool:
+    return always_pivots(A) and _widest_pivot(A) == A.in_shape[0]
+
+
 def _widest_pivot(A: Matrix) -> int:
     # A unique solution has at most `rank` nonzeros. Taking over from conjugate gradients,
     # pivoting must hold their less sparse iterate.
@@ -61,7 +65,7 @@ def for_gradients(model: QuadraticModel, free: Array, lockstep: bool) -> list[Ti
     bulk, rank = backend.bulk_dtype(dtype, A.A.size), A.rank_bound
     if not is_entrywise(model.A, model.g):
         return [*([] if lockstep else _for_blocks(model, free)), Tier(size, bulk, 0)]
-    if always_pivots(A) and _widest_pivot(A) == size:
+    if pivots_on_all(A):
         return []
     widths = [] if lockstep or always_pivots(A) else worth_gathering(A, model.x)
     # On few columns steps are cheap, and at full precision they also give Ax for free.
