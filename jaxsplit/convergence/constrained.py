@@ -21,6 +21,7 @@ from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, inner
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LinearModel
+from jaxsplit.operators.build import has_filters
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
 from jaxsplit.problems.units import scales
@@ -34,7 +35,7 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
     row_unit, floor, rounding = found.units.rows, floor_share(start.x), rounding_share(start.x)
     per_row = jnp.where(found.is_reached, 1 / row_unit, 0)
     # Among an image's pixels, which share their unit, some always lag far behind the rest.
-    is_image = found.is_tied[0] and start.x.ndim > 1
+    is_image = found.is_tied[0] and start.x.ndim > 1 or has_filters(problem)
     peak_ratio = min(math.sqrt(start.x.size) / 16, 32) if is_image else 1
     at_start = (at_zero(h, start.x) for h in summands(problem.f) if isinstance(h, LinearModel))
     fits = [rows * target**2 for _, rows, target in at_start]

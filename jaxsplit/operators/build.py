@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsplit.core.closures import Callback, LinearMap, as_closure
 from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_floats, as_shape
-from jaxsplit.core.pytree import Changes, Given, converted, static
+from jaxsplit.core.pytree import Changes, Given, converted, nodes, static
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.operators import sparse
 from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
@@ -145,6 +145,12 @@ def split_flat(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
 
 def join_flat(parts: Sequence[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
+
+
+def has_filters(tree: PyTree) -> bool:
+    """Whether it holds a user's operator from images to images."""
+    own = (A for A in nodes(tree) if isinstance(A, MatrixFree))
+    return any(len(A.shape) > 1 and len(A.out_shape or ()) > 1 for A in own)
 
 
 class Stack(Operator):

@@ -170,7 +170,9 @@ def _sampled_lengths(A: Operator, x: Array, y: Array) -> tuple[Array, Array]:
     def lengths(apply: Callable[[Array], Array], others: Numeric, like: Array) -> Array:
         found = root_mean_square(apply, divide(1, others), like)
         typical = geometric_mean(found)
-        return jnp.where((found < _ALIKE * typical) & (typical < _ALIKE * found), typical, found)
+        # Among many rows some are far underestimated; with this, in one operator of a hundred.
+        shortfall = max(_ALIKE, 10 * (1e-5 * found.size) ** (1 / _PROBES))
+        return jnp.where((found < _ALIKE * typical) & (typical < shortfall * found), typical, found)
 
     columns = lengths(A.adjoint, lengths(A, 1.0, x), y)
     return lengths(A, columns, x), columns

@@ -16,7 +16,7 @@ from jaxsplit.core.pytree import nodes, signature
 from jaxsplit.functions.groups import GroupL1
 from jaxsplit.linear.sparse.layout import Layout, NewtonTerms
 from jaxsplit.operators.base import Operator, size_of
-from jaxsplit.operators.build import MatrixFree
+from jaxsplit.operators.build import MatrixFree, has_filters
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.planning.memory import Remembered
@@ -90,6 +90,8 @@ def _task(problem: Problem, named: _Named) -> _Task | None:
         if task or is_single(dtype_of(problem, None)):  # and only in float64 does another follow
             return task
     size, dense = size_of(form.K.in_shape), newton.cheapest_factorization(form)
+    if not is_named and has_filters(form):  # the factor fills in, and first-order steps are quick
+        return None
     probes = any(isinstance(node, MatrixFree) for node in nodes(form))
     is_cheap = dense is not None and dense.work <= (_CHEAP_BESIDE_PROBING if probes else _CHEAP)
     most = _WORK_IF_NAMED if is_named else newton.affordable_work(form, is_sparse=True)
