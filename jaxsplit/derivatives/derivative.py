@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,21 +27,31 @@ from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import Point, State
 from jaxsplit.problems.units import gain, natural_rho, units_to_solve_in
 
+ByEquations: TypeAlias = tuple[Callable[[PyTree, Point], implicit.Equations], PyTree]  # and inputs
 
-def differentiable(problem: Problem, state: State, trusted: Trust) -> State:
-    """The state, its x, y and dual given the derivatives of an exact solution."""
+
+def differentiable(
+    problem: Problem, state: State, trusted: Trust, by_steps: ByEquations | None
+) -> State:
+    """The state, its x, y and dual given the derivatives of an exact solution.
+
+    `by_steps` serves where a factorization would cost too much.
+    """
     if not (isinstance(problem, Composite) and problem.has_gradient):
-        x, y, dual = _saddle_point(problem, (state.x, state.y, state.dual), trusted)
+        x, y, dual = _saddle_point(problem, (state.x, state.y, state.dual), trusted, by_steps)
         return state.replace(x=x, y=y, dual=dual)
     y = minimizer(problem.f, problem.g, state.y, trusted)
     dual = implicit.same_as(lambda p: -p[0].gradient(p[1]), (problem.f, y), state.dual)
     return state.replace(y=y, dual=dual)
 
 
-def _saddle_point(problem: Problem, solution: Point, trusted: Trust) -> Point:
+def _saddle_point(
+    problem: Problem, solution: Point, trusted: Trust, by_steps: ByEquations | None
+) -> Point:
     form = Piecewise.of(problem, solution[0].shape)
     if form is None or not newton.is_affordable(form):
-        return implicit.root(_kkt_equations, problem, solution, trusted)
+        equations, inputs = by_steps or (_kkt_equations, problem)
+        return implicit.root(equations, inputs, solution, trusted)
     return implicit.undefined_unless(trusted, problem, active_set.differentiable(form, solution))
 
 

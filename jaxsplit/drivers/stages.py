@@ -20,6 +20,7 @@ from jaxsplit.drivers.loop import End, Limits, Recording
 from jaxsplit.drivers.run import Conditions, default_tol, layout, without_derivative
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution, Status
 from jaxsplit.functions.denoiser import Denoiser
+from jaxsplit.methods.primal_dual import derivative as primal_dual
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.planning.choice import Stage
 from jaxsplit.planning.plan import Plan
@@ -157,7 +158,10 @@ class _Frame(NamedTuple):
         for reduction in chain.reductions:
             problem = reduction.for_derivative(problem, state.y)
         stepped = _with_step(problem, prox_step, self.plan.method.given_step)
-        exact = differentiable(stepped, state, trust)
+        by_steps = None
+        if primal_dual.suits(problem, state, self.plan.method):
+            by_steps = primal_dual.equations, (problem, lax.stop_gradient(self.limits.tol))
+        exact = differentiable(stepped, state, trust, by_steps)
         history = without_derivative(problem, history)
         objective, exact = problem.objective_at(exact), chain.backward(exact)
         x, y, dual = problem.answer(exact)

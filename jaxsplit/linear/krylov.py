@@ -30,7 +30,7 @@ _Carry: TypeAlias = tuple[PyTree, PyTree, PyTree, Array, Array]  # x, r, p, a pr
 
 
 _MAX_REFINEMENTS = 100
-_MAX_DIRECT = 2500  # unknowns: their singular values take some seconds
+MAX_DIRECT = 2500  # unknowns: their singular values take some seconds
 
 
 class Outcome(NamedTuple):
@@ -117,7 +117,7 @@ def cgls(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
 def least_squares(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
     """`cgls`; where that falls short on a small system, a direct solve with equilibration."""
     found, (flat, unflatten) = cgls(apply, rhs, tolerance), ravel_pytree(rhs)
-    if flat.size > _MAX_DIRECT or jnp.iscomplexobj(flat):
+    if flat.size > MAX_DIRECT or jnp.iscomplexobj(flat):
         return found
 
     def direct() -> Outcome:
