@@ -25,7 +25,7 @@ from jaxsplit.drivers.shortcuts import Guess, Shortcut
 from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import MAX_STEPS
 from jaxsplit.drivers.stages import run_to_end
-from jaxsplit.drivers.weights import to_vary
+from jaxsplit.drivers.weights import checked_values, owners_in, to_vary, with_values
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.planning.plan import Plan
@@ -42,6 +42,7 @@ def path(
     tol: Numeric | None = None,
     max_steps: int = MAX_STEPS,
     start: Input = None,
+    parameter: str | None = None,
     scale: bool | None = None,
     float64: bool | None = None,
 ) -> Solution:
@@ -56,6 +57,8 @@ def path(
         tol: as for `solve`.
         max_steps: for each point.
         start: for the first point; by default zero.
+        parameter: the name of another parameter to vary, such as `"eps"`, in the last term that
+            has it. `weights` are then its values.
         scale: whether the weights multiply the term's own, or replace them. By default one number
             multiplies a weight for each entry, so that an entry with weight 0 stays unpenalised,
             and otherwise they replace.
@@ -66,6 +69,7 @@ def path(
 
     Raises:
         TypeError: if the term has no weight.
+        ValueError: if no term has the `parameter`.
 
     Examples:
         >>> lasso = js.LeastSquares([[1, 0, 1], [0, 1, 1]], [3, 1]) + js.L1(0.5)
@@ -75,9 +79,14 @@ def path(
     weights = as_floats(weights, "weights")
     if not weights.ndim:
         raise ValueError("weights must be a sequence; use solve for one weight")
-    if not is_traced(weights):
-        require(weights, "weights", NONNEGATIVE)
-    model, factor = to_vary(problem, weights.shape[1:], scale, "path")
+    factor: Numeric = 1.0
+    if parameter is None:
+        model, factor = to_vary(problem, weights.shape[1:], scale, "path")
+        if not is_traced(weights):
+            require(weights, "weights", NONNEGATIVE)
+    else:
+        weights = checked_values(parameter, weights, owners_in(problem), f"path: {parameter!r}")
+        model = with_values(problem, {parameter: weights[0]})
 
     def run(request: Request) -> tuple[Solution, Conditions]:
         plan, start, tol, _ = request
@@ -85,6 +94,7 @@ def path(
             kind = type(plan.problem).__name__
             raise TypeError(f"path varies the weight of g, and {kind} has no g")
         arguments = start, weights, factor, Limits(tol, as_step_limit(max_steps))
+        plan = plan.replace(varied=parameter)
         return programs.call(_path, plan, *arguments, options=plan.compiler_options)
 
     request, solutions, conditions = with_enough_digits(

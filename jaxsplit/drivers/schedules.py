@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsplit.core.inputs import Input, PyTree, as_floats, is_traced
-from jaxsplit.core.pytree import Node, fields, require
+from jaxsplit.core.inputs import Input, PyTree
+from jaxsplit.core.pytree import Node
 from jaxsplit.drivers.per_step import PerStep
-from jaxsplit.drivers.request import check_model
-from jaxsplit.drivers.weights import terms_in, with_terms
+from jaxsplit.drivers.weights import checked_values, owners_in, with_values
 from jaxsplit.functions import parameters
 from jaxsplit.methods.shared.method import Method
 
@@ -42,38 +41,16 @@ def _by_name(problem: Input, method: Input, per_step: Input, steps: int) -> Sche
             "per_step must be a dict of parameters by name, unless the problem or the method is "
             "a function of it"
         )
-    check_model(problem)
-    terms = terms_in(problem)
-    positions = parameters.positions(terms)
-    of_method = parameters.requirements(method) if isinstance(method, Method) else {}
-    owners: dict[str, Input] = {
-        name: parameters.owners(terms[index])[name] for name, index in positions.items()
-    }
-    owners |= dict.fromkeys(of_method, method)
-    values = {name: _checked(name, each, owners) for name, each in per_step.items()}
+    of_method = list(parameters.declarations(method)) if isinstance(method, Method) else []
+    owners: dict[str, Input] = owners_in(problem) | dict.fromkeys(of_method, method)
+    values = {k: checked_values(k, v, owners, f"per_step[{k!r}]") for k, v in per_step.items()}
 
     def problem_at(values: dict[str, Array]) -> Input:
-        changed = list(terms)
-        for name in values.keys() - of_method.keys():
-            index = positions[name]
-            changed[index] = parameters.with_parameter(changed[index], name, values[name])
-        return with_terms(problem, changed) if values.keys() - of_method.keys() else problem
+        own = {name: value for name, value in values.items() if name not in of_method}
+        return with_values(problem, own) if own else problem
 
     def method_at(values: dict[str, Array]) -> Input:
-        own = {name: values[name] for name in values.keys() & of_method.keys()}
+        own = {name: value for name, value in values.items() if name in of_method}
         return method.replace(**own) if own else method
 
     return Schedule(PerStep.of(values, steps), problem_at, method_at)
-
-
-def _checked(name: str, values: Input, owners: dict[str, Node]) -> Array:
-    label = f"per_step[{name!r}]"
-    if name not in owners:
-        raise ValueError(f"{label} is not a parameter here; choose among {sorted(owners)}")
-    values = as_floats(values, label)
-    declared = next(field.metadata for field in fields(type(owners[name])) if field.name == name)
-    if declared["scalar"] and values.ndim > 1:
-        raise ValueError(f"{label} has shape {values.shape}; give one number for each step")
-    if not is_traced(values):
-        require(values, label, declared["require"])
-    return values

@@ -1,5 +1,6 @@
 """Map a function over a grid that is too large to hold in memory at once."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -18,6 +19,7 @@ T = TypeVar("T")
 def sweep(
     fn: Callable[..., T],
     *grids: Input,
+    product: bool = False,
     chunk_size: int = 64,
     args: Sequence[PyTree] = (),
     progress: bool = True,
@@ -27,12 +29,13 @@ def sweep(
     Args:
         fn: called with one value from each grid, and then `args`.
         *grids: arrays or pytrees of them, with the lanes on axis 0.
+        product: take every combination of the grids' values, which may then differ in number.
         chunk_size: the lanes that are in memory at once.
         args: passed to every lane, unmapped.
         progress: show a bar.
 
     Returns:
-        What `fn` returns, with all lanes on axis 0.
+        What `fn` returns, with all lanes on axis 0; for a product, with an axis for each grid.
 
     Raises:
         ValueError: if the grids differ in length.
@@ -45,25 +48,40 @@ def sweep(
     """
     check_count(chunk_size, "chunk_size", 1)
     grids = tuple(map(_as_grid, grids))
-    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(grids)}
-    if len(lengths) != 1 or lengths <= {(), (0,)}:
-        raise ValueError(f"grids must share one non-empty first axis, got lengths {lengths}")
-    ((total,),) = lengths
+    shape = tuple(map(_length, grids)) if product else (_length(grids),)
+    total = math.prod(shape)
+
+    def chunk_from(begin: int) -> PyTree:
+        """The last one repeats its last lane, to keep the shape that was compiled."""
+        lanes = np.minimum(np.arange(begin, begin + size), total - 1)
+        each = np.unravel_index(lanes, shape) if product else [lanes] * len(grids)
+        return [jax.tree.map(lambda v, i=i: v[i], own) for own, i in zip(grids, each, strict=True)]
+
     size = min(chunk_size, total)
     mapped = jax.vmap(lambda lane, shared: fn(*lane, *shared), in_axes=(0, None))
-    program = Program.of(mapped, jax.tree.map(lambda grid: grid[:size], grids), tuple(args))
+    program = Program.of(mapped, chunk_from(0), tuple(args))
 
     results = []
     with tqdm(total=total, desc="jaxsplit", unit=" lanes", disable=not progress) as bar:
         for begin in range(0, total, size):
-            # The last chunk repeats its last lane, to keep the shape that was compiled.
-            lanes = jnp.minimum(jnp.arange(begin, begin + size), total - 1)
-            chunk = jax.tree.map(lambda grid, lanes=lanes: grid[lanes], grids)
-            results.append(
-                jax.block_until_ready(programs.call(Program.__call__, program, chunk, tuple(args)))
-            )
+            found = programs.call(Program.__call__, program, chunk_from(begin), tuple(args))
+            results.append(jax.block_until_ready(found))
             bar.update(min(size, total - begin))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *results)
+
+    def joined(*parts: jax.Array) -> jax.Array:
+        return jnp.concatenate(parts)[:total].reshape(shape + parts[0].shape[1:])
+
+    return jax.tree.map(joined, *results)
+
+
+def _length(grids: PyTree) -> int:
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(grids)}
+    if len(lengths) != 1 or lengths <= {(), (0,)}:
+        raise ValueError(
+            f"grids must share one non-empty first axis, got lengths {lengths}; "
+            "pass product=True for every combination"
+        )
+    return lengths.pop()[0]
 
 
 def _as_grid(grid: Input) -> PyTree:

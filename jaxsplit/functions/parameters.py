@@ -1,22 +1,22 @@
 """Find a parameter among a model's terms by its name, and give it a new value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 
-from jaxsplit.core.inputs import Numeric, Requirement
+from jaxsplit.core.inputs import Input, Numeric
 from jaxsplit.core.pytree import Node, fields, nodes
 from jaxsplit.functions.base import Function
 
 
-def requirements(node: Node) -> dict[str, Requirement]:
-    """Of each of its own parameters."""
-    return {f.name: f.metadata["require"] for f in fields(type(node)) if "scalar" in f.metadata}
+def declarations(node: Node) -> dict[str, Mapping[str, Input]]:
+    """Of each of its own parameters, as `parameter` made them."""
+    return {f.name: f.metadata for f in fields(type(node)) if "scalar" in f.metadata}
 
 
 def owners(term: Function) -> dict[str, Function]:
     """For each name, the last function within the term that has such a parameter."""
-    return {name: h for h in nodes(term) if isinstance(h, Function) for name in requirements(h)}
+    return {name: h for h in nodes(term) if isinstance(h, Function) for name in declarations(h)}
 
 
 def positions(terms: Sequence[Function]) -> dict[str, int]:

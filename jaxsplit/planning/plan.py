@@ -14,6 +14,7 @@ from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.precision import in_float64
 from jaxsplit.core.pytree import Node, cast, signature, static
+from jaxsplit.functions import parameters
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.methods.admm import ADMM
@@ -49,6 +50,8 @@ class Plan(Node):
     exact_reductions: tuple[type[Reduction], ...] = static(default=())
     is_small: bool = static(default=False)  # whether all its sums are short
     widens: bool = static(default=False)  # whether float32 data is solved in float64
+    # The parameter that `at` sets. By default it is the weight of g, or of a sum's last term.
+    varied: str | None = static(default=None)
 
     @classmethod
     def of(
@@ -124,15 +127,25 @@ class Plan(Node):
             return ()
         return (backend.without_tree_reductions() + backend.with_older_emitters()) * self.is_small
 
+    def _varied_term(self) -> tuple[int, Function]:
+        terms = (self.problem.f, self.g) if self.sources is None else self.sources.terms
+        index = len(terms) - 1 if self.varied is None else parameters.positions(terms)[self.varied]
+        return index, terms[index]
+
     @property
     def varies_f(self) -> bool:
-        return self.sources is not None and self.sources.holds_last_term("f")
+        index, _ = self._varied_term()
+        return index in ([0] if self.sources is None else self.sources.positions("f"))
 
-    def at(self, weight: Numeric) -> Self:
-        """With a new weight, in the old one's shape, for g or a sum's last term."""
-        if self.sources is None:
-            return self.replace(problem=self.problem.replace(g=self.g.with_weight(weight)))
-        problem = self.problem.replace(**self.sources.parts_at(weight))
+    def at(self, value: Numeric) -> Self:
+        """With a new value, in the old one's shape, for the varied parameter."""
+        (index, h), name = self._varied_term(), self.varied
+        h = h.with_weight(value) if name is None else parameters.with_parameter(h, name, value)
+        if self.sources is not None:
+            problem = self.problem.replace(**self.sources.parts_with(index, h))
+        else:
+            h = h.replace(known=None) if on_matrix(h) else h
+            problem = self.problem.replace(**{"fg"[index]: h})
         return self.replace(problem=problem.replace(**problem.check() or {}), sources=None)
 
     def prepared(self, start: State | None) -> tuple[Self, State]:

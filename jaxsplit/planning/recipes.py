@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function
 
@@ -29,13 +29,10 @@ class Sources(Node):
         """Of the terms that went into a part."""
         return list(_positions(dict(self.recipes)[name]))
 
-    def holds_last_term(self, name: str) -> bool:
-        return len(self.terms) - 1 in self.positions(name)
-
-    def parts_at(self, weight: Numeric) -> dict[str, Function]:
-        """Those that change with the last term's weight."""
-        terms = *self.terms[:-1], self.terms[-1].with_weight(weight)
-        return {k: _built(recipe, terms) for k, recipe in self.recipes if self.holds_last_term(k)}
+    def parts_with(self, position: int, term: Function) -> dict[str, Function]:
+        """Those that change with a new term at that position."""
+        terms = *self.terms[:position], term, *self.terms[position + 1 :]
+        return {k: _built(v, terms) for k, v in self.recipes if position in self.positions(k)}
 
 
 def _built(recipe: Recipe, terms: Sequence[Function]) -> Function:

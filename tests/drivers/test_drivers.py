@@ -70,6 +70,31 @@ def test_sweep_in_chunks(capsys):
     assert "7/7" in capsys.readouterr().err
 
 
+def test_sweep_over_a_product():
+    def fit(weight, data):
+        return js.solve(js.SquaredDistance(data["y"]) + js.L1(weight)).x
+
+    weights, ys = [0.1, 0.6, 2.0], np.array([[1, -0.5], [3, 0.2]])
+    xs = js.sweep(fit, weights, {"y": ys}, product=True, chunk_size=4, progress=False)
+    assert_allclose(xs, soft(ys, np.reshape(weights, (3, 1, 1))), atol=1e-9)
+
+
+def test_path_over_another_parameter():
+    values, model = [2.0, 1.0, 0.5], js.LogSum(0.02, 9.0) + js.LeastSquares(A, b)
+    for eps, x in zip(values, js.path(model, values, parameter="eps").x, strict=True):
+        assert relative_kkt(A, b, js.LogSum(0.02, eps), x) < 1e-7
+    clipped = js.Composite(js.SquaredDistance([3, 0.7]), js.Box(0, 9))
+    assert_allclose(js.path(clipped, values, parameter="upper").x, [[2, 0.7], [1, 0.7], [0.5, 0.5]])
+    with pytest.raises(ValueError, match=r"choose among \['eps', 'weight'\]"):
+        js.path(model, values, parameter="gamma")
+
+
+def test_path_over_a_weight_that_is_not_the_last_terms():
+    lasso_with_bound = js.LeastSquares(np.eye(2), [3, 1]) + js.L1(7.0) + js.Box(0, 2)
+    xs = js.path(lasso_with_bound, [2.0, 0.5], parameter="weight").x
+    assert_allclose(xs, [[1, 0], [2, 0.5]], atol=1e-9)
+
+
 @pytest.mark.parametrize("method", [None, js.ADMM()])
 def test_path(method):
     problem = lasso(A, b)
