@@ -47,6 +47,7 @@ nav:
   - How to:
       - sweeps.md
       - differentiation.md
+      - learned.md
       - imaging.md
       - cvxpy.md
       - scikit-learn.md
