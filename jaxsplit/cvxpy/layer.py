@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsplit.core.control import Lanes, is_mapped
 from jaxsplit.core.implicit import Trust, undefined_unless
 from jaxsplit.core.inputs import POSITIVE, Input, as_floats, is_traced
+from jaxsplit.core.lanes import Lanes, is_mapped
 from jaxsplit.core.pytree import require
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.cvxpy.attributes import requirements

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxsplit.conic import newton
 from jaxsplit.conic.piecewise import Piecewise
 from jaxsplit.core import control, implicit
-from jaxsplit.core.control import unless_mapped
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.lanes import unless_mapped
 from jaxsplit.core.numerics import geometric_mean, positive_or
 from jaxsplit.derivatives import active_set
 from jaxsplit.functions.base import Function

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import backend, control
-from jaxsplit.core.control import select, unless_mapped
+from jaxsplit.core.control import select
 from jaxsplit.core.inputs import Numeric, PyTree
+from jaxsplit.core.lanes import unless_mapped
 from jaxsplit.core.numerics import divide, epsilon, positive_or
 from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import cast

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.compilation import programs
-from jaxsplit.core.control import in_groups, is_mapped, run_if
+from jaxsplit.core.control import run_if
 from jaxsplit.core.implicit import Trust
 from jaxsplit.core.inputs import is_traced
 from jaxsplit.core.jaxprs import is_outside_traces, outside_traces
+from jaxsplit.core.lanes import in_groups, is_mapped
 from jaxsplit.core.precision import packed
 from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.derivatives.derivative import differentiable

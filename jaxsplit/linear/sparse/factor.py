@@ -8,8 +8,9 @@ from typing import NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import backend, control
+from jaxsplit.core import backend
 from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.linear.sparse import columns, levels
 from jaxsplit.linear.sparse.symbolic import Symbolic
@@ -73,7 +74,7 @@ def _engine() -> types.ModuleType:
 
 def _mapped(fn: Callable[..., T]) -> Callable[..., T]:
     """In lockstep, loops over single entries would no longer be one kernel."""
-    return control.in_turn(fn) if backend.runs_scalar_loops() else fn
+    return in_turn(fn) if backend.runs_scalar_loops() else fn
 
 
 def _factorized(pattern: Symbolic, diagonal: Array, lower: Array, regularization: Array) -> LDL:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core import backend, control, scalars
+from jaxsplit.core import backend, scalars
 from jaxsplit.core.control import repeat
+from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import epsilon, positive_or
 from jaxsplit.core.pytree import nodes
 from jaxsplit.core.scalars import read
@@ -41,7 +42,7 @@ def suits(model: QuadraticModel) -> bool:
 
 def solve(model: QuadraticModel, priority: Array, tol: Array) -> tuple[Array, Array]:
     """A better x, and the number of sweeps over the entries that are free or want to move."""
-    return control.in_turn(_solve)(model, priority > 0, tol)
+    return in_turn(_solve)(model, priority > 0, tol)
 
 
 def _solve(model: QuadraticModel, is_active: Array, tol: Array) -> tuple[Array, Array]:

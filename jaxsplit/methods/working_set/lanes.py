@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core import backend
-from jaxsplit.core.control import Lanes, in_any_lane, run_if, traced_once, with_lanes
+from jaxsplit.core.control import in_any_lane, run_if, traced_once
+from jaxsplit.core.lanes import Lanes, with_lanes
 from jaxsplit.methods.working_set import rounds, tuning
 from jaxsplit.methods.working_set.rounds import Result, Round
 from jaxsplit.methods.working_set.widths import always_pivots
