@@ -147,7 +147,8 @@ def _has_any_precision(eqn: JaxprEqn) -> bool:
     is_half = any(
         getattr(v.aval, "dtype", None) in (jnp.float16, jnp.bfloat16) for v in eqn.outvars
     )
-    has_code = any(callable(p) or hasattr(p, "call_wrapped") for p in eqn.params.values())
+    params = (p for p in eqn.params.values() if not isinstance(p, jax.sharding.Mesh))
+    has_code = any(callable(p) or hasattr(p, "call_wrapped") for p in params)
     return not (is_half or has_code or eqn.primitive.name in _TIED_TO_PRECISION)
 
 

@@ -25,7 +25,7 @@ _FEW_COLUMNS, _ENTRIES_OF_TABLE = 128, 1 << 24
 def is_possible(problem: Problem, method: Method | None, start: State | None) -> bool:
     return (
         is_single(dtype_of(problem, start))
-        and backend.has_float64()
+        and backend.has_float64(problem)
         and all(map(_has_any_precision, nodes((problem, method))))
     )
 
@@ -49,7 +49,8 @@ def is_cheap(problem: Problem, point: State) -> bool:
     entries = sum(map(jnp.size, jax.tree.leaves(problem.replace(layout=None))))
     if any(isinstance(node, Matrix) for node in nodes(problem)) and point.x.ndim:
         return fits(len(point.x), max(point.x.size, point.dual.size), entries)
-    return max(point.x.size, point.dual.size) <= _FEW_UNKNOWNS and entries <= _FEW_ENTRIES
+    size, rows = point.x.size, point.dual.size
+    return size * max(size, rows) <= _FEW_UNKNOWNS**2 and max(entries, rows) <= _FEW_ENTRIES
 
 
 def fits(columns: int, unknowns: int, entries: int) -> bool:

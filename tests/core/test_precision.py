@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxsplit as js
 from jaxsplit.core.precision import in_float64
 
 BIG = 2.0**30
@@ -60,3 +61,10 @@ def test_an_export_for_several_platforms():
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.grad(cube)), platforms=["cpu", "cuda"])(X[0])
         assert_allclose(exported.call(X[0]), 3 * X[0] ** 2, rtol=1e-6)
+
+
+def test_a_function_with_jitted_parts_is_widened():
+    y = np.array([1, 3, 2], "f4")
+    model = js.Smooth(lambda x: jnp.sum(jnp.where(x > y, 1, 3) * (jnp.roll(x, 3) - y) ** 2))
+    assert "float64" in js.explain(model, start=0 * y)
+    np.testing.assert_allclose(js.solve(model, start=0 * y).x, y, rtol=1e-5)
