@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import Input, Numeric
+from jaxsplit.core.pytree import map_nodes
 from jaxsplit.functions.base import Function, Wrapper
 from jaxsplit.functions.separable import SquaredDistance
 from jaxsplit.functions.smooth import LeastSquares
@@ -21,6 +22,7 @@ class Tangent(Wrapper):
     slope: Numeric = 0.0
     shift: Numeric = 0.0
     tilt: Numeric = 0.0
+    give: Numeric = 0.0  # by which a kink yields to a unit of slope, as in Moreau's envelope
 
     def __call__(self, x: Array) -> Array:
         """Only as a guide to its scale."""
@@ -33,8 +35,10 @@ class Tangent(Wrapper):
         return self.h.lipschitz(self.point)
 
     def prox(self, v: Input, step: Numeric) -> Array:
-        at, move = self.point + step * self.slope, v - self.shift - step * self.tilt
-        return self.shift + jax.jvp(lambda v: self.h.prox(v, step), (at,), (move,))[1]
+        move, longer = v - self.shift - step * self.tilt, step + self.give
+        at = self.point + longer * self.slope
+        kept = jax.jvp(lambda v: self.h.prox(v, longer), (at,), (move,))[1]
+        return self.shift + (step / longer) * kept + (self.give / longer) * move
 
 
 def of_smooth(h: Function, point: Array) -> Function:
@@ -51,3 +55,7 @@ def of_penalty(h: Function, *arrays: Array) -> Function:
     if isinstance(h, SeparableSum):
         return h.replace(functions=tuple(Tangent(*own) for own in h.each(*arrays)))
     return Tangent(h, *arrays)
+
+
+def yielding(h: Function, give: Array) -> Function:
+    return map_nodes(lambda own: own.replace(give=give) if isinstance(own, Tangent) else own, h)

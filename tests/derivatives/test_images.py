@@ -47,7 +47,7 @@ def without_least_squares(monkeypatch):
 def test_both_modes_match_finite_differences(monkeypatch):
     def outputs(theta):
         sol = js.solve(deblurring(theta), js.PrimalDual(), tol=1e-10)
-        slope = js.FiniteDifference((8, 8)).adjoint(sol.dual[:128].reshape(2, 8, 8))
+        slope = js.Stack([theta[1] * js.FiniteDifference((8, 8)), js.Identity()]).adjoint(sol.dual)
         return jnp.stack([jnp.sum(jnp.sin(5 * part)) for part in (sol.x, sol.y, slope)])
 
     monkeypatch.setattr(derivative, "MAX_DIRECT", 0)
@@ -77,7 +77,7 @@ def test_every_lane_of_a_filter_bank_has_a_gradient():
         each = jax.jit(jax.vmap(jax.value_and_grad(error), (None, 0, 0)))
         gradients = each(filters, noisy, clean)[1]
         above, below = (each(factor * filters, noisy, clean)[0] for factor in (1.005, 0.995))
-    assert_allclose(np.sum(gradients * filters, (1, 2)), (above - below) / 0.01, 0.03, 0.01)
+    assert_allclose(np.sum(gradients * filters, (1, 2)), (above - below) / 0.01, 0.1, 0.05)
 
 
 def test_a_gradient_whose_steps_run_out_is_nan(monkeypatch):

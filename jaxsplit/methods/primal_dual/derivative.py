@@ -30,6 +30,7 @@ from jaxsplit.problems.units import gain, natural_rho, units_to_solve_in
 
 _MAX_STEPS = 20_000
 _AIM = 0.15  # times √tol: the solution tells its active set no better, and the steps are a solve's
+_PATIENCE = 1500  # steps, after which kinks yield ever more, or nearly dependent rows would not end
 _ENOUGH = 5e-4  # the residual that still gives three digits, if the steps run out
 _OSCILLATION = 10  # the dual residual counts so much less: it is mostly noise that sums to nothing
 
@@ -39,9 +40,8 @@ def suits(problem: Problem, point: State, method: Method) -> bool:
     if not (PrimalDual.suits(problem) and problem.K is not None and problem.f.smooth):
         return False
     has_matrix = any(isinstance(node, Matrix) for node in nodes(problem))
-    is_easy = (
-        problem.f.convex and problem.g.convex and (isinstance(method, PrimalDual) or not has_matrix)
-    )
+    is_convex = problem.f.convex and problem.g.convex
+    is_easy = is_convex and (isinstance(method, PrimalDual) or not has_matrix)
     return is_easy and point.x.size + 2 * point.y.size > MAX_DIRECT
 
 
@@ -58,8 +58,7 @@ def equations(params: tuple[Composite, Numeric], solution: Point) -> implicit.Eq
         descent, misfit = _residuals(problem, State(x, y, dual))
         return descent / (rho * k), y - problem.g.prox(y + dual / rho, 1 / rho), misfit
 
-    aim = jnp.maximum(_AIM * jnp.sqrt(tol), epsilon(k) ** 0.6)
-    system = _System(scaled, at, rho, k, aim)
+    system = _System(scaled, at, rho, k, jnp.maximum(tol, epsilon(k)))
     sizes = units.backward((1 / k, jnp.ones_like(k), rho))
     return implicit.Equations(residual, system.invert, sizes, system.invert_adjoint)
 
@@ -74,7 +73,7 @@ class _System(NamedTuple):
     at: Point
     rho: Array
     gain: Array
-    aim: Array
+    tol: Array
 
     def invert(self, _: implicit.Map, rhs: Point) -> tuple[Point, Array]:
         (x, y, dual), ok = self._solved((rhs[0], rhs[1] + rhs[2], -rhs[1]))
@@ -92,12 +91,16 @@ class _System(NamedTuple):
         return problem.replace(f=functools.reduce(Plus, terms), g=g)
 
     def _solved(self, data: Point) -> tuple[Point, Array]:
-        length, method = norm(data), PrimalDual()
+        length, method, aim = norm(data), PrimalDual(), _AIM * jnp.sqrt(self.tol)
         problem = self._quadratic(*scale(divide(1, length), data))
         first = method.init(problem, State(*jax.tree.map(jnp.zeros_like, data)))
 
         def step(state: State) -> State:
-            new = method.step(problem, state.replace(setup=first.setup))
+            # A row within tol of a kink may not be on it, and holding it there biases a gradient.
+            g = tangent.yielding(
+                problem.g, self.tol / self.rho * (1 + (state.count / _PATIENCE) ** 2)
+            )
+            new = method.step(problem.replace(g=g), state.replace(setup=first.setup))
             return new.replace(setup=None, count=state.count + 1)
 
         def unseen_step(_: Array, old: State) -> State:
@@ -112,8 +115,8 @@ class _System(NamedTuple):
         end, residual = control.repeat(
             steps_then_check,
             (first.replace(setup=None, count=jnp.int32(0)), jnp.zeros_like(length)),
-            while_=lambda c: (c[1] > self.aim) & (c[0].count < _MAX_STEPS),
+            while_=lambda c: (c[1] > aim) & (c[0].count < _MAX_STEPS),
             at_least_once=True,
         )
         found = scale(length, (self.gain * end.x, end.y, end.dual / self.rho))
-        return found, residual <= jnp.maximum(self.aim, _ENOUGH)
+        return found, residual <= jnp.maximum(aim, _ENOUGH)
