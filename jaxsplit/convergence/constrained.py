@@ -15,7 +15,14 @@ from jaxsplit.convergence.residual import (
     rounding_share,
     share,
 )
-from jaxsplit.convergence.sizes import Variable, floor_share, is_form, largest, ordinary_sizes
+from jaxsplit.convergence.sizes import (
+    Variable,
+    floor_share,
+    is_form,
+    largest,
+    ordinary_sizes,
+    with_bounded_summands,
+)
 from jaxsplit.convergence.unconstrained import at_zero
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, inner
@@ -58,6 +65,7 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
         x, y, dual = state.x, state.y, state.dual
         terms, blocks = problem.terms(x, y), problem.blocks(x, y, dual)
         variables = [Variable.of(block, dual, found, index) for index, block in enumerate(blocks)]
+        variables = with_bounded_summands(variables)
 
         def pooled_in_rows(values: Array) -> Array:
             for v in variables:

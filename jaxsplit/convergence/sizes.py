@@ -44,7 +44,11 @@ class Variable(NamedTuple):
     cost: Array  # the constant in its own gradient
     other_gradient: Array
     summands: Array  # of that, before they cancel
-    terms: Array  # those, and the terms of its own gradient
+    own_terms: Array  # of its own gradient
+
+    @property
+    def terms(self) -> Array:
+        return self.summands + self.own_terms
 
     @classmethod
     def of(cls, block: Block, dual: Array, found: Scales, index: int) -> Self:
@@ -58,11 +62,30 @@ class Variable(NamedTuple):
             cost,
             jnp.abs(other_gradient),
             of_others,
-            of_others + cost + jnp.abs(pull),
+            cost + jnp.abs(pull),
         )
         is_fit = not (found.is_slack[index] or h.has_diagonal_hessian() or is_form(h))
         kinds = found.is_slack[index], found.is_tied[index], is_fit
         return cls(block, *kinds, unit, abs(x) / unit, *(unit * v for v in slopes))
+
+
+def with_bounded_summands(variables: list[Variable]) -> list[Variable]:
+    """Multipliers that cancel may grow at will, and must not excuse an error as large as a cost."""
+
+    def steepest(v: Variable) -> Array:
+        h, point = v.block.h, v.block.point
+        if h.smooth:
+            return v.own_terms
+        thresholds = positive_or(h.zero_thresholds(point), 0) * v.unit
+        return (
+            v.own_terms + thresholds + positive_or(divide(jnp.abs(h(point)), jnp.max(v.point)), 0)
+        )
+
+    most = positive_or(largest(map(steepest, variables)), jnp.inf)
+    most /= rounding_share(most) ** 0.5
+    return [
+        v if v.is_slack else v._replace(summands=jnp.minimum(v.summands, most)) for v in variables
+    ]
 
 
 def is_form(h: Function) -> bool:

@@ -182,6 +182,15 @@ def test_remote_bounds_hide_neither_a_contradiction_nor_a_ray(make, dtype, seed)
     assert SAYS.get(int(sol.status), case.verdict) == case.verdict
 
 
+@pytest.mark.parametrize("seed", [71, 157], ids=["repeated rows", "infeasible"])
+def test_huge_multipliers_that_cancel_excuse_nothing_in_float32(seed):
+    case = planted.program(
+        planted.Draw(np.random.default_rng([0, seed]), *SHAPES[0], "f4", 0, True)
+    )
+    sol = quietly(case.problem, js.InteriorPoint(), float64=False)
+    assert not sol.converged or planted.is_right(case, sol)
+
+
 def test_long_moves_that_are_not_yet_extreme_excuse_no_error_in_a_signal():
     draw = planted.Draw(np.random.default_rng([0, 27]), *SHAPES[0], "f8", 0, True)
     sol = js.solve((case := planted.total_variation(draw)).problem, js.ADMM())
