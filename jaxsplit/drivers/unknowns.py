@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxsplit.core.closures import Callback, Closure, as_arguments, restored
 from jaxsplit.core.inputs import Input, PyTree, Shape
-from jaxsplit.core.pytree import Node, static
+from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.smooth import Smooth
+from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.functions.sums import Model
 from jaxsplit.operators.base import size_of
 from jaxsplit.operators.build import join_flat
@@ -70,6 +71,15 @@ class Unknowns(Node):
         if history and "x" in history:
             history = history | {"x": self.tree(history["x"])}
         return solution.replace(x=self.tree(solution.x), history=history)
+
+
+def check_order(problem: PyTree, start: Input) -> None:
+    """JAX sorts a dict's keys, which would silently swap the functions of its blocks."""
+    is_unsorted = type(start) is dict and list(start) != sorted(start)
+    if is_unsorted and any(isinstance(node, SeparableSum) for node in nodes(problem)):
+        raise ValueError(
+            f"SeparableSum takes the blocks of start in the order {sorted(start)}; write both so"
+        )
 
 
 def _on_tree(unknowns: Unknowns, fn: Callback, vector: Array, *others: PyTree) -> Array:

@@ -113,6 +113,13 @@ MISTAKES = [
         ValueError,
         "each of 3 steps",
     ),
+    (
+        lambda: js.solve(
+            js.SeparableSum([js.L1(1), js.Box(0, 1)], ((), ())), start={"b": 1.0, "a": 2.0}
+        ),
+        ValueError,
+        r"in the order \['a', 'b'\]",
+    ),
     (lambda: js.unroll(lasso(), js.ADMM(), 1, per_step={"eta": [1]}), ValueError, "choose among"),
     (lambda: js.path(lasso(), [1, -1]), ValueError, "weights must be"),
 ]
