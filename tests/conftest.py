@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxsplit.compilation import programs
+from jaxsplit.core import backend
 
 # Compilation is most of the suite's time. Set XLA_FLAGS, even to nothing, to test optimised code.
 QUICK_COMPILATION = (
@@ -38,8 +39,15 @@ def patterns(marker):
 LISTED = {marker: patterns(marker) for marker in ("exhaustive", "oldest")}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-gpu", action="store_true", help="run an accelerator's forms on the CPU")
+
+
 def pytest_configure(config):
     """The workers share a cache on disk, which starts empty and is not the user's own."""
+    if config.getoption("--as-gpu"):
+        backend.by_device = lambda on_cpu, elsewhere: elsewhere()
+        backend.platform = lambda *data: "gpu"
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         os.environ["JAXSPLIT_CACHE_DIR"] = folder.name

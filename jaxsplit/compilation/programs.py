@@ -8,6 +8,7 @@ import jax
 from jax.sharding import Sharding
 
 from jaxsplit.compilation import cache
+from jaxsplit.core import backend
 from jaxsplit.core.backend import Options
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.jaxprs import is_outside_traces, trace_settings
@@ -28,8 +29,9 @@ def call(fn: Callable[..., T], *args: PyTree, options: Options = (), **modes: Ha
     """`jax.jit(fn)(*args, **modes)` with static modes, keeping only the latest programs."""
     is_outermost = is_outside_traces()
     leaves, structure = jax.tree.flatten(args)
+    is_for_cpu = is_outermost and bool(options) and backend.platform(leaves) == "cpu"
     types = structure, signature(leaves)
-    program = _program(fn, tuple(modes.items()), options * is_outermost, types)
+    program = _program(fn, tuple(modes.items()), options * is_for_cpu, types)
     if not is_outermost or any(getattr(jax.config, name) for name in _NEED_JIT):
         return with_automatic_axes(program.jitted, *args)
     placed = {x.sharding for x in leaves if getattr(x, "committed", False)}

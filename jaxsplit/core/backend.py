@@ -2,14 +2,17 @@
 
 import math
 import os
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-# For the compiler. Only a program that is not part of another can have them.
+T = TypeVar("T")
+
+# For the CPU's compiler. Only a program that is not part of another can have them.
 Options: TypeAlias = tuple[tuple[str, str | bool], ...]
 
 # GPUs and TPUs multiply below float32 by default, which no residual of ours would survive.
@@ -38,8 +41,15 @@ ROWS_IN_SLAB = 1024
 # On smaller matrices, waking LAPACK's threads takes longer than Gauss-Jordan sweeps do.
 SWEPT_UP_TO = 64
 
-# A sparse factor's updates in one launch on an accelerator: more would pad the narrow levels.
-SPARSE_CHUNK = 4096
+# On an accelerator the host waits at each branch and each turn of a loop whose length is not known.
+# In that time a kernel reads about so many entries, so up to here both branches are computed.
+ENTRIES_PER_WAIT = 1 << 22
+
+# Turns of an inner loop between two waits: more would waste more beyond its end.
+TURNS_PER_WAIT = 8
+
+# Bounds on a sparse factor's updates in one launch there: fewer gain nothing, and more take memory.
+SPARSE_CHUNKS = 1 << 12, 1 << 22
 
 # Beyond this many constraints, passes over them are what a step costs, and Anderson's memory
 # costs more than it saves.
@@ -56,23 +66,21 @@ def bulk_dtype(dtype: DTypeLike, entries: int) -> DTypeLike:
     return dtype if entries <= SMALL_MATRIX else jnp.float32
 
 
-def has_float64() -> bool:
-    return jax.default_backend() != "tpu"
+def by_device(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Both are traced. The choice is made when the program is lowered for a device."""
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
-def sums_columns_by_rows() -> bool:
-    """XLA's CPU reduction down columns is up to 12 times slower than a loop over the rows."""
-    return jax.default_backend() == "cpu"
+def platform(*data: object) -> str:
+    """Where a program on this data runs, unless it is traced now and placed or exported later."""
+    known = (x for x in jax.tree.leaves(data) if not isinstance(x, jax.core.Tracer))
+    arrays = (x for x in known if getattr(x, "committed", False))
+    device = next((x.devices().pop() for x in arrays), jax.config.jax_default_device)
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
-def runs_scalar_loops() -> bool:
-    """On the CPU a loop over single entries is one kernel. Elsewhere each turn is a launch."""
-    return jax.default_backend() == "cpu"
-
-
-def is_one_cpu() -> bool:
-    """There, lanes side by side gain nothing but the products that they share."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def has_float64(*data: object) -> bool:
+    return platform(data) != "tpu"
 
 
 def lanes_at_once(count: int, own: int, shared: int) -> int:
@@ -81,7 +89,7 @@ def lanes_at_once(count: int, own: int, shared: int) -> int:
     On one CPU fewer stay in the cache, and wait less for the slowest. But each group launches the
     kernels and reads what is shared again, so its own entries should outweigh both.
     """
-    if not is_one_cpu():
+    if jax.device_count() > 1:
         return count
     overhead = max(shared, _LANE)
     return 1 if own > overhead else max(_FEWEST_IN_LOCKSTEP, overhead // max(own, 1))
@@ -117,7 +125,7 @@ def device_copy(array: np.ndarray | jax.Array) -> jax.Array:
         return array
     if array.size <= SMALL_MATRIX:
         return jax.device_put(array.copy())
-    if jax.default_backend() == "cpu":
+    if platform() == "cpu":
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         array, original = adoptable_zeros(array.shape, dtype), array
         copy_into(array, original)
@@ -132,7 +140,7 @@ def device_indices(indices: np.ndarray | jax.Array) -> jax.Array:
 
 def rows_on_host(matrix: jax.Array, rows: np.ndarray) -> np.ndarray:
     """On the CPU the whole is a view, and picking from it needs no program."""
-    if jax.default_backend() == "cpu":
+    if platform(matrix) == "cpu":
         return np.asarray(matrix)[rows]
     with jax.ensure_compile_time_eval():
         return np.asarray(matrix[rows])
@@ -141,8 +149,7 @@ def rows_on_host(matrix: jax.Array, rows: np.ndarray) -> np.ndarray:
 def without_tree_reductions() -> Options:
     """XLA splits a sum of over 32 terms into three kernels, which only long sums need."""
     is_ours_to_set = "xla_disable_hlo_passes" not in os.environ.get("XLA_FLAGS", "")
-    applies = is_ours_to_set and jax.default_backend() == "cpu"
-    return (("xla_disable_hlo_passes", "tree_reduction_rewriter"),) * applies
+    return (("xla_disable_hlo_passes", "tree_reduction_rewriter"),) * is_ours_to_set
 
 
 def with_older_emitters() -> Options:
@@ -150,5 +157,4 @@ def with_older_emitters() -> Options:
 
     Passes over images, a sparse matrix's scatters and the working set's pivots run slower.
     """
-    is_offered = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
-    return (("xla_cpu_use_fusion_emitters", False),) * is_offered
+    return (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0, 11))

@@ -1,4 +1,4 @@
-"""Loops and branches that behave under vmap and shard_map."""
+"""Loops and branches that behave under vmap and shard_map, and suit each device."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree
 
 T = TypeVar("T")
@@ -17,21 +18,40 @@ P = ParamSpec("P")
 
 
 def repeat(
-    body: Callable[[T], T], start: T, *, while_: Callable[[T], Array], at_least_once: bool = False
+    body: Callable[[T], T],
+    start: T,
+    *,
+    while_: Callable[[T], Array],
+    at_least_once: bool = False,
+    block: int = 1,
 ) -> T:
     """`lax.while_loop`, with the decision to go on made in the body and carried as a flag.
 
     Under vmap a predicate is compiled twice: to go on, and to pick the lanes that advance. If
     the copies round differently, the loop goes on with no lane advancing, for ever.
-    """
 
-    def advance(carry: tuple[Array, T]) -> tuple[Array, T]:
+    An accelerator takes `block` turns before each look at the flag. The result is the same.
+    """
+    first = jnp.asarray(True) if at_least_once else while_(start), start
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
         value = body(carry[1])
         return while_(value), value
 
-    first = jnp.asarray(True) if at_least_once else while_(start)
-    typed = _typing(advance, (first, start))
-    return lax.while_loop(lambda c: c[0], lambda c: typed(advance(c)), typed((first, start)))[1]
+    def loop(advance: Callable[[tuple[Array, T]], tuple[Array, T]], first: tuple[Array, T]) -> T:
+        typed = _typing(advance, first)
+        return lax.while_loop(lambda c: c[0], lambda c: typed(advance(c)), typed(first))[1]
+
+    if block == 1:
+        return loop(turn, first)
+    shared = traced_once(turn)
+    turns = traced_once(functools.partial(masked, block, shared, while_=lambda carry: carry[0]))
+    return by_device(lambda: loop(shared, first), lambda: loop(turns, turns(first)))
+
+
+def masked(turns: int, body: Callable[[T], T], start: T, *, while_: Callable[[T], Array]) -> T:
+    """`repeat` for at most so many turns, without a wait: those beyond its end are discarded."""
+    return scan(lambda old, _: (select(while_(old), body(old), old), None), start, None, turns)[0]
 
 
 def times(end: int | Array, body: Callable[[Array, T], T], first: T, start: int | Array = 0) -> T:
@@ -86,8 +106,23 @@ def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     return lax.switch(index, _alike(branches))
 
 
-def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    return lax.cond(condition, *_alike([if_true, if_false]))
+def cond(
+    condition: Array,
+    if_true: Callable[[], T],
+    if_false: Callable[[], T],
+    entries: int | None = None,
+) -> T:
+    """If the branches read only a few `entries`, an accelerator computes both and never waits."""
+    if entries is None or entries > backend.ENTRIES_PER_WAIT:
+        return lax.cond(condition, *_alike([if_true, if_false]))
+    first, second = traced_once(if_true), traced_once(if_false)
+    return by_device(
+        lambda: cond(condition, first, second), lambda: select(condition, first(), second())
+    )
+
+
+def by_device(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    return backend.by_device(*_alike([on_cpu, elsewhere]))
 
 
 def _typing(body: Callable[[T], PyTree], start: T) -> Callable[[T], T]:
@@ -139,17 +174,17 @@ def _(size: int, mapped: list[bool], flags: Array) -> tuple[tuple[Array, Array],
     return (in_any_lane(jnp.any(flags, 0)), flags), (False, True)
 
 
-def run_if(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+def run_if(wanted: Array, compute: Callable[[], T], otherwise: T, entries: int | None = None) -> T:
     """`compute()` if wanted. Under vmap it is skipped when no lane wants it.
 
     A plain `lax.cond` would always run there, on a copy of its matrices for each lane.
     """
     anywhere, here = _in_any_and_this_lane(wanted)
-    return select(here, cond(anywhere, compute, lambda: otherwise), otherwise)
+    return select(here, cond(anywhere, compute, lambda: otherwise, entries), otherwise)
 
 
 def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
-    """For a rule, which vmap calls again whenever it revisits a loop. The trace dies with it."""
+    """For what several branches call, or vmap again and again. The trace dies with it."""
     return jax.jit(functools.partial(fn))
 
 

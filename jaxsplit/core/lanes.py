@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import backend
-from jaxsplit.core.control import scan, traced_once
+from jaxsplit.core.control import by_device, scan, traced_once
+from jaxsplit.core.deferral import deferred
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.settings import with_library_settings
 
@@ -57,6 +58,21 @@ class Lanes(NamedTuple):
         found = scan(group, None, lanes.reshape(count, size))[1]
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: self.size], found)
 
+    def by_device(self, on_cpu: Callable[["Lanes"], T], elsewhere: Callable[["Lanes"], T]) -> T:
+        """For rules that take long to trace: that for the less likely device is put off.
+
+        They may close over no tracer, and have no derivative.
+        """
+        (size, args, mapped), way = self, 1 if backend.platform() == "cpu" else -1
+        likely, other = (on_cpu, elsewhere)[::way]
+        now = traced_once(lambda: likely(self))
+        like = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(now))
+
+        def later() -> T:
+            return deferred(lambda *args: other(Lanes(size, args, mapped)), like, *args)
+
+        return by_device(*(now, later)[::way])
+
     def entries(self) -> tuple[int, int]:
         """Those of one lane's own, and those that all have in common."""
         sizes = [0, 0]
@@ -91,9 +107,17 @@ def in_turn(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_groups(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn`, which under vmap runs only as many lanes at once as gain from it."""
+    """`fn`, which under vmap runs on a CPU only as many lanes at once as gain from it."""
     traced = traced_once(fn)
-    return with_lanes(traced, lambda lanes: lanes.in_groups(traced))
+
+    def rule(lanes: Lanes) -> T:
+        if backend.lanes_at_once(lanes.size, *lanes.entries()) >= lanes.size:
+            return lanes.in_lockstep(traced)
+        return lanes.by_device(
+            lambda own: own.in_groups(traced), lambda own: own.in_lockstep(traced)
+        )
+
+    return with_lanes(traced, rule)
 
 
 def is_mapped(value: Array) -> Array:

@@ -184,7 +184,7 @@ def traced_for(tree: T, like: jax.Array) -> T:
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
 
 
-def map_nodes(change: Callable[[Node], Node], tree: T) -> T:
+def map_nodes(change: Callable[[Node], Node | None], tree: T) -> T:
     """Apply `change` to every node of a pytree, children first."""
 
     def visit(item: PyTree) -> PyTree:
@@ -194,6 +194,13 @@ def map_nodes(change: Callable[[Node], Node], tree: T) -> T:
         return change(item.replace(**map_nodes(change, children)))
 
     return jax.tree.map(visit, tree, is_leaf=lambda item: isinstance(item, Node))
+
+
+def filled(tree: PyTree, other: PyTree) -> PyTree:
+    """The tree, with the other's part in place of each None."""
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, tree, other, is_leaf=lambda a: a is None
+    )
 
 
 def _children(node: Node) -> tuple[str, ...]:

@@ -1,13 +1,17 @@
 """Sizes that a few extreme entries do not move, as they would a maximum or a mean."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core.control import repeat, run_if
+from jaxsplit.core.control import by_device, repeat, run_if
 from jaxsplit.core.inputs import Numeric
 
 MOST = 0.8  # a share for values of which more than half may be extreme
-_RESOLUTION = 8  # the factor between candidates: each costs a pass, but only if entries are extreme
+_OCTAVES = 3  # between candidates: each costs a pass, but only if entries are extreme
+_RESOLUTION = 2**_OCTAVES
 _RESIDUE, _RESIDUE_BITS = 1e-11, 12  # more would take data in tiny units for rounding
 
 
@@ -27,12 +31,24 @@ def ceiling(values: Array, counts: Numeric, spread: float, share: Numeric = 0.5)
     """
     largest = jnp.max(jnp.where(values < jnp.inf, values, 0))
     first = _RESOLUTION * jnp.minimum(largest, jnp.finfo(values.dtype).max / _RESOLUTION)
-    found = repeat(
-        lambda level: level / _RESOLUTION,
-        first,
-        while_=lambda level: _too_few_reach(level / spread, values, counts, share),
-        at_least_once=True,
-    )
+
+    def is_too_high(level: Array) -> Array:
+        return _too_few_reach(level / spread, values, counts, share)
+
+    def by_turns() -> Array:
+        return repeat(
+            lambda level: level / _RESOLUTION, first, while_=is_too_high, at_least_once=True
+        )
+
+    def side_by_side() -> Array:
+        """Coarse levels and then fine ones, which together span all numbers."""
+        side, level = math.isqrt(jnp.finfo(values.dtype).maxexp), first
+        for stride in (side, 1):
+            levels = jnp.ldexp(level, -_OCTAVES * stride * jnp.arange(side + 1, dtype=jnp.int32))
+            level = levels[jnp.sum(jax.vmap(is_too_high)(levels[1:]))]
+        return level / _RESOLUTION
+
+    found = by_device(by_turns, side_by_side)
     return jnp.where(found < largest, found, jnp.inf)
 
 
@@ -53,7 +69,7 @@ def before_gap(values: Array, gap: float) -> Array:
         return jnp.min(jnp.where(jnp.append(jumps, True), rising, jnp.inf))
 
     largest = jnp.max(values)
-    return run_if(_too_few_reach(largest / gap, values, 1, MOST), by_sorting, largest)
+    return run_if(_too_few_reach(largest / gap, values, 1, MOST), by_sorting, largest, values.size)
 
 
 def least_positive(values: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core.inputs import Input, PyTree, unmasked
-from jaxsplit.core.pytree import Node
+from jaxsplit.core.pytree import Node, filled
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -45,8 +45,7 @@ class PerStep(Node, Generic[T]):
 
     def joined(self, own: PyTree) -> T:
         """The tree of one step, from its slice of `stacked`."""
-        either = (lambda a, b: b if a is None else a), self.shared, own
-        return jax.tree.map(*either, is_leaf=lambda leaf: leaf is None)
+        return filled(self.shared, own)
 
     def at(self, step: int) -> T:
         return self.joined(jax.tree.map(lambda leaf: leaf[step], self.stacked))

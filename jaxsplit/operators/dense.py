@@ -1,5 +1,6 @@
 """Dense matrices, multiplied without ever being transposed."""
 
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -161,19 +162,21 @@ class Dense(Matrix):
 
     @property
     def _sums_by_rows(self) -> bool:
-        is_large = self.A.size > backend.SMALL_MATRIX
-        return is_large and backend.sums_columns_by_rows() and not self.sharded
+        """On the CPU, XLA's sum down the columns is up to 12 times slower than a loop."""
+        return self.A.size > backend.SMALL_MATRIX and not self.sharded
 
     def adjoint_and_gram_diagonal(self, y: Array, weights: Array | None) -> tuple[Array, Array]:
+        apart = functools.partial(super().adjoint_and_gram_diagonal, y, weights)
         if self._sums_by_rows and y.ndim == 1:
-            return _adjoint_and_squares(self.A, y, weights)
-        return super().adjoint_and_gram_diagonal(y, weights)
+            return control.by_device(lambda: _adjoint_and_squares(self.A, y, weights), apart)
+        return apart()
 
     def gram_diagonal(self) -> Array:
-        if self._sums_by_rows:
-            (squares,) = _sum_over_rows(lambda row: (squared_abs(row),), self.A)
-        else:
-            squares = jnp.sum(squared_abs(self.A), axis=0)
+        def down() -> Array:
+            return jnp.sum(squared_abs(self.A), axis=0)
+
+        by_rows = functools.partial(_sum_over_rows, squared_abs, self.A)
+        squares = control.by_device(by_rows, down) if self._sums_by_rows else down()
         return squares.reshape(squares.shape + (1,) * len(self.trailing))
 
     def top_columns(self, priority: Array, width: int) -> Array:

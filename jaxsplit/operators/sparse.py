@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsplit.core import backend, scalars
+from jaxsplit.core import backend, control, scalars
 from jaxsplit.core.inputs import Input, Shape, as_array, is_traced
 from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import squared_abs
@@ -54,10 +54,10 @@ class Sparse(Matrix):
         keys = jnp.where(places < self.starts[-1], self.rows, height)  # the zeros stay at the end
         counts = _added(jnp.ones_like(keys), keys, height + 1)[:height]
         starts = jnp.append(jnp.int32(0), jnp.cumsum(counts, dtype=jnp.int32))
-        if backend.runs_scalar_loops():
-            order = in_turn(_counting_sort)(keys, starts)
-        else:
-            order = lax.sort((keys, places), is_stable=False, num_keys=1)[1]
+        order = control.by_device(
+            lambda: in_turn(_counting_sort)(keys, starts),
+            lambda: lax.sort((keys, places), is_stable=False, num_keys=1)[1],
+        )
         A, rows, cols = (pick(each, order) for each in (self.A, self.cols, self.rows))
         return self.replace(A=A, rows=rows, cols=cols, starts=starts, shape=self.shape[::-1])
 

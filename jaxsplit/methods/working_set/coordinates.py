@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsplit.core import backend, scalars
+from jaxsplit.core import scalars
 from jaxsplit.core.control import repeat
 from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import epsilon, positive_or
@@ -37,7 +37,7 @@ def suits(model: QuadraticModel) -> bool:
     if any(isinstance(node, Penalty) for node in nodes(model.g)):
         return False
     is_sparse = isinstance(model.A, Sparse) and is_entrywise(model.A, model.g)
-    return is_sparse and model.g.convex and backend.runs_scalar_loops()
+    return is_sparse and model.g.convex
 
 
 def solve(model: QuadraticModel, priority: Array, tol: Array) -> tuple[Array, Array]:

@@ -21,8 +21,12 @@ def solve(round_: Round) -> Result:
 
     def under_vmap(lanes: Lanes) -> Result:
         A, is_own = lanes.args[0].model.A, any(jax.tree.leaves(lanes.mapped[0].model.A))
-        if is_own or not backend.is_one_cpu() or A.in_shape[0] <= backend.FEWEST_GATHERED:
-            return lanes.in_lockstep(_by_any_engine)
+        if is_own or jax.device_count() > 1 or A.in_shape[0] <= backend.FEWEST_GATHERED:
+            return _together(lanes)
+        return lanes.by_device(on_one_cpu, _together)
+
+    def on_one_cpu(lanes: Lanes) -> Result:
+        A = lanes.args[0].model.A
         # In lanes' worth of products with all of A. Sparse products gain nothing from sharing.
         lockstep_cost = max(lanes.size // tuning.GAIN_FROM_SHARING, tuning.LEAST_SHARED_COST)
         if not isinstance(A, Dense) or always_pivots(A) or lockstep_cost >= lanes.size:
@@ -35,6 +39,10 @@ def solve(round_: Round) -> Result:
 
     alone = with_lanes(traced_once(rounds.solve), under_vmap)
     return alone(round_)
+
+
+def _together(lanes: Lanes) -> Result:
+    return lanes.in_lockstep(_by_any_engine)
 
 
 def _in_turn(alone: Callable[[Round], Result], lanes: Lanes) -> Result:

@@ -107,9 +107,10 @@ def engines(round_: Round, lockstep: bool) -> list[Candidate]:
     if by_coordinates:
         sweeps = functools.partial(coordinates.solve, priority=priority, tol=tol)
         tier = Tier(size, model.x.dtype, 0)
-        choices.append(
-            Candidate(tier, ~stalled, functools.partial(_on_columns, tier, sweeps, model, priority))
-        )
+        by_sweeps = functools.partial(_on_columns, tier, sweeps, model, priority)
+        is_cpu = control.by_device(lambda: jnp.asarray(True), lambda: jnp.asarray(False))
+        on_cpu = functools.partial(control.by_device, by_sweeps, round_.unmoved)
+        choices.append(Candidate(tier, is_cpu & ~stalled, on_cpu))
 
     for tier in widths.for_gradients(model, free, lockstep):
         tier = tier._replace(is_rare=tier.is_rare or by_coordinates)
