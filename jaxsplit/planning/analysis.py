@@ -10,7 +10,9 @@ import numpy as np
 from jaxsplit.conic import hessians, newton
 from jaxsplit.conic.cones.product import Cones
 from jaxsplit.conic.piecewise import Piecewise
+from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree, is_traced
+from jaxsplit.core.jaxprs import is_outside_traces
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import nodes, signature
 from jaxsplit.functions.groups import GroupL1
@@ -71,9 +73,11 @@ def with_layout(problem: Problem, named: _Named = None) -> Problem:
     for array in jax.tree.leaves(arrays):
         is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-    key = shapes, digest.digest()
+    # A trace may yet be placed on an accelerator, or exported for one.
+    platforms = backend.platform(problem), *(() if is_outside_traces() else ("gpu",))
+    key = shapes, digest.digest(), platforms
     return problem.replace(
-        layout=_layouts(key, lambda: from_shapes(lambda: _laid_out(problem, named)))
+        layout=_layouts(key, lambda: from_shapes(lambda: _laid_out(problem, named, platforms)))
     )
 
 
@@ -115,12 +119,12 @@ def _task_for_admm(problem: Problem) -> _Task | None:
     return _Task(hessians.blocks_of(*parts), size, _WORK_FOR_ADMM, is_needed=False)
 
 
-def _laid_out(problem: Problem, named: _Named) -> Layout | None:
+def _laid_out(problem: Problem, named: _Named, platforms: tuple[str, ...]) -> Layout | None:
     task = _task(problem, named)
     assert task is not None
     each = zip(task.cones.starts, task.cones, strict=True)
     mixed = [(at, cone.sparse_frame.pattern()) for at, cone in each]
-    layout = Layout.of(task.blocks._replace(mixed=mixed), task.size, task.most_work)
+    layout = Layout.of(task.blocks._replace(mixed=mixed), task.size, task.most_work, platforms)
     if layout is None:
         _log.info("no sparse factor: a pattern is unknown, or its factor would be too large")
     return layout

@@ -53,7 +53,7 @@ def saddle_system(monkeypatch):
     monkeypatch.setattr(symbolic, "_PER_ROOT_ENTRY", 100)
     K, root = scattered(50, 70, 0.04), scattered(70, 70, 0.01, 1)[5:]
     matrix = np.block([[root.T @ root, K.T], [K, np.zeros((50, 50))]])
-    pattern = Symbolic.of(graph_of(matrix), np.arange(120) < 70, np.inf)
+    pattern = Symbolic.of(graph_of(matrix), np.arange(120) < 70, np.inf, ("cpu", "gpu"))
     entries, where = np.zeros(120 + len(pattern.rows)), np.tril(matrix).nonzero()
     entries[pattern.places(*where)] = matrix[where]
     assert 0 < pattern.root < 60
@@ -64,8 +64,9 @@ def saddle_system(monkeypatch):
 @pytest.mark.oldest
 @pytest.mark.parametrize(("on_cpu", "dtype"), [(True, "f4"), (False, "f8")])
 def test_lanes_that_share_a_pattern(on_cpu, dtype, monkeypatch):
-    monkeypatch.setattr(backend, "runs_scalar_loops", lambda: on_cpu)
-    monkeypatch.setattr(backend, "SPARSE_CHUNK", 32)
+    monkeypatch.setattr(backend, "by_device", lambda *forms: forms[not on_cpu]())
+    monkeypatch.setattr(backend, "SPARSE_CHUNKS", (32, 32))
+    monkeypatch.setattr(symbolic, "_PER_LEVEL", 1e3)
     (matrix, pattern, entries), scales = saddle_system(monkeypatch), np.array([1, 0.1], dtype)
     diagonals = (np.repeat([1, -1], [70, 50]) * RNG.uniform(0.1, 2, (2, 120))).astype(dtype)
     rhs, eps = jnp.asarray(RNG.standard_normal(120), dtype), np.finfo(dtype).eps
@@ -140,3 +141,18 @@ def test_patterns_and_entries_are_those_of_the_matrix(name):
 def test_a_dense_function_has_no_pattern():
     A = js.MatrixFree(jnp.cumsum, 400).traced_for(jnp.zeros(400))
     assert sparsity.pattern(A, (400,)) is None
+
+
+def test_a_chain_gets_a_shallow_tree_for_an_accelerator():
+    chain = scipy.sparse.diags_array([1] * 4, offsets=[-2, -1, 1, 2], shape=(5000, 5000), dtype=int)
+    pattern = Symbolic.of(chain.tocsr(), np.ones(5000, bool), np.inf, ("cpu", "gpu"))
+    assert len(pattern.levels) > 2000
+    assert len(pattern.schedule.pattern.levels) < 30
+    assert len(pattern.schedule.pattern.rows) < 3 * len(pattern.rows)
+
+
+def test_updates_are_numbered_beyond_32_bits():
+    chunks, ends = symbolic.Chunks.of(np.array([0, 2**31 - 5, 2**32 + 7]))
+    assert np.sum(np.asarray(chunks.lengths), dtype=np.int64) == 2**32 + 7
+    assert_array_equal((ends[1, :-1] + 1), ends[0, 1:])
+    assert_array_equal(chunks.starts[1:], (chunks.starts + chunks.lengths)[:-1])

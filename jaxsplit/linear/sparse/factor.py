@@ -2,21 +2,18 @@
 
 import functools
 import types
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import backend
+from jaxsplit.core import control
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import real_scalar
 from jaxsplit.linear.sparse import columns, levels
-from jaxsplit.linear.sparse.symbolic import Symbolic
+from jaxsplit.linear.sparse.symbolic import Schedule, Symbolic
 from jaxsplit.operators.dense import pick
-
-T = TypeVar("T")
 
 
 class _Root(NamedTuple):
@@ -44,10 +41,17 @@ class _Root(NamedTuple):
         return self.scales * solve(solve(x, lower=True, unit_diagonal=True))[:, 0]
 
 
-class LDL(NamedTuple):
+class _Factor(NamedTuple):
     pivots: Array  # of the columns before the root
     lower: Array
     root: _Root | None
+
+
+class LDL(NamedTuple):
+    """A factor for each kind of device. Only that for the one which runs the program is real."""
+
+    by_columns: _Factor
+    by_levels: _Factor | None
 
     @classmethod
     def of(
@@ -58,41 +62,55 @@ class LDL(NamedTuple):
         Each pivot keeps its sign, and grows by the share `regularization` of its terms.
         So rounding never breaks the factorization, but a solution needs refining.
         """
-        size = len(diagonal)
-        diagonal = entries[:size] + pick(diagonal, pattern.order)
-        return _mapped(_factorized)(
-            pattern, diagonal, entries[size:], real_scalar(regularization, diagonal)
+        share, schedule = real_scalar(regularization, diagonal), pattern.schedule
+
+        # In lockstep, loops over single entries would no longer be one kernel.
+        def on_cpu() -> _Factor:
+            return in_turn(_factorized)(pattern.replace(schedule=None), entries, diagonal, share)
+
+        if schedule is None:
+            return cls(on_cpu(), None)
+        moved = pick(jnp.append(entries, jnp.zeros_like(share)), schedule.sources)
+        first = control.traced_once(on_cpu)
+        second = control.traced_once(lambda: _factorized(schedule, moved, diagonal, share))
+        return control.by_device(
+            lambda: cls(first(), control.blank(second, entries)),
+            lambda: cls(control.blank(first, entries), second()),
         )
 
     def solve(self, pattern: Symbolic, rhs: Array) -> Array:
-        return _mapped(_solved)(pattern, self, rhs)
+        def on_cpu() -> Array:
+            return in_turn(_solved)(pattern.replace(schedule=None), self.by_columns, rhs)
+
+        if (schedule := pattern.schedule) is None or (factor := self.by_levels) is None:
+            return on_cpu()
+        return control.by_device(on_cpu, lambda: _solved(schedule, factor, rhs))
 
 
-def _engine() -> types.ModuleType:
-    return columns if backend.runs_scalar_loops() else levels
+def _engine(plan: Symbolic | Schedule) -> tuple[types.ModuleType, Symbolic]:
+    return (levels, plan.pattern) if isinstance(plan, Schedule) else (columns, plan)
 
 
-def _mapped(fn: Callable[..., T]) -> Callable[..., T]:
-    """In lockstep, loops over single entries would no longer be one kernel."""
-    return in_turn(fn) if backend.runs_scalar_loops() else fn
-
-
-def _factorized(pattern: Symbolic, diagonal: Array, lower: Array, regularization: Array) -> LDL:
+def _factorized(
+    plan: Symbolic | Schedule, entries: Array, diagonal: Array, share: Array
+) -> _Factor:
     def guarded(pivot: Array, magnitude: Array, sign: Array) -> Array:
-        return sign * (jnp.abs(pivot) + regularization * magnitude)
+        return sign * (jnp.abs(pivot) + share * magnitude)
 
-    nodes, entries = len(diagonal) - pattern.root, len(pattern.columns)
-    if entries:
-        diagonal, lower = _engine().eliminated(pattern, diagonal, lower, guarded)
-    root = _Root.of(diagonal[nodes:], lower[entries:]) if pattern.root else None
-    return LDL(diagonal[:nodes], lower[:entries] / pick(diagonal, pattern.columns), root)
+    (engine, pattern), size = _engine(plan), len(diagonal)
+    diagonal, lower = entries[:size] + pick(diagonal, pattern.order), entries[size:]
+    nodes, count = size - pattern.root, len(pattern.columns)
+    if count:
+        diagonal, lower = engine.eliminated(plan, diagonal, lower, guarded)
+    root = _Root.of(diagonal[nodes:], lower[count:]) if pattern.root else None
+    return _Factor(diagonal[:nodes], lower[:count] / pick(diagonal, pattern.columns), root)
 
 
-def _solved(pattern: Symbolic, factor: LDL, rhs: Array) -> Array:
+def _solved(plan: Symbolic | Schedule, factor: _Factor, rhs: Array) -> Array:
     def substituted(x: Array, transposed: bool) -> Array:
-        return _engine().substituted(pattern, lower, x, transposed) if len(lower) else x
+        return engine.substituted(plan, lower, x, transposed) if len(lower) else x
 
-    (pivots, lower, root), nodes = factor, len(factor.pivots)
+    (engine, pattern), (pivots, lower, root), nodes = _engine(plan), factor, len(factor.pivots)
     x = substituted(pick(rhs, pattern.order), False)
     x = x / pivots if root is None else jnp.append(x[:nodes] / pivots, root.solve(x[nodes:]))
     return pick(substituted(x, True), pattern.numbers)

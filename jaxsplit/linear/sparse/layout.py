@@ -45,7 +45,9 @@ class Layout(Node):
     links: int = static(default=0)
 
     @classmethod
-    def of(cls, blocks: NewtonTerms, size: int, most_work: float) -> Self | None:
+    def of(
+        cls, blocks: NewtonTerms, size: int, most_work: float, platforms: Sequence[str]
+    ) -> Self | None:
         """Runs on the host. None if a pattern is unknown, or the factor would cost too much."""
         import scipy.sparse
 
@@ -71,7 +73,7 @@ class Layout(Node):
         found, nodes = found[:, found[0] != found[1]], np.arange(side + 2 * links)
         shape, is_positive = (len(nodes),) * 2, (nodes < size) | (nodes >= side + links)
         graph = scipy.sparse.csr_array((np.ones(found.shape[1], bool), tuple(found)), shape)
-        pattern = Symbolic.of((graph + graph.T).astype(np.int32), is_positive, most_work)
+        pattern = Symbolic.of((graph + graph.T).astype(np.int32), is_positive, most_work, platforms)
         if pattern is None:
             return None
 

@@ -6,72 +6,79 @@ from typing import TypeAlias, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core import backend, control
-from jaxsplit.linear.sparse.symbolic import Symbolic
+from jaxsplit.core import control
+from jaxsplit.core.inputs import PyTree
+from jaxsplit.linear.sparse.symbolic import Chunks, Schedule
 
 T = TypeVar("T")
 _Carry: TypeAlias = tuple[Array, Array, Array]
 
 
 def eliminated(
-    pattern: Symbolic,
+    schedule: Schedule,
     diagonal: Array,
     lower: Array,
     guarded: Callable[[Array, Array, Array], Array],
 ) -> tuple[Array, Array]:
     """D and LD. Each pair of entries in a column makes one update, found from its number."""
+    pattern = schedule.pattern
     rows, columns, starts = pattern.rows, pattern.columns, pattern.starts
     pairs = starts[columns + 1] - jnp.arange(len(columns), dtype=jnp.int32)
-    firsts = jnp.append(jnp.int32(0), jnp.cumsum(pairs, dtype=jnp.int32))
+    firsts = jnp.cumsum(pairs, dtype=jnp.int32) - pairs  # only their differences are read
 
-    def update(numbers: Array, is_real: Array, carry: _Carry) -> _Carry:
+    def update(carry: _Carry, numbers: Array, is_real: Array, uppers: Array) -> _Carry:
         diagonal, magnitude, lower = carry
-        upper = jnp.searchsorted(firsts, numbers, side="right") - 1
-        other, left, j = upper + numbers - firsts[upper], columns[upper], rows[upper]
-        pivots = guarded(diagonal[left], magnitude[left], pattern.signs[left])
-        change = jnp.where(is_real, lower[upper] / pivots * lower[other], 0)
-        own = jnp.where(other == upper, change, 0)
-        lower = lower.at[_place(pattern, rows[other], j)].add(own - change)
-        return diagonal.at[j].add(-own), magnitude.at[j].add(jnp.abs(own)), lower
+        span = min(schedule.updates.size, len(columns))
+        upper = _last(lambda k: firsts[k] - numbers <= 0, uppers[0], uppers[1] + 1, span)
+        other, left, j = upper + (numbers - firsts[upper]), columns[upper], rows[upper]
+        place = _last(lambda k: rows[k] <= rows[other], starts[j], starts[j + 1], schedule.longest)
+        change = lower[upper] / guarded(diagonal[left], magnitude[left], pattern.signs[left])
+        change, is_own = change * lower[other], other == upper
+        lower = _subtracted(lower, place, is_real & ~is_own, change)
+        diagonal = _subtracted(diagonal, j, is_real & is_own, change)
+        return diagonal, _subtracted(magnitude, j, is_real & is_own, -jnp.abs(change)), lower
 
-    bounds, start = firsts[starts[pattern.levels]], (diagonal, jnp.abs(diagonal), lower)
-    diagonal, magnitude, lower = _by_levels(bounds[:-1], bounds[1:], update, start)
+    start = diagonal, jnp.abs(diagonal), lower
+    diagonal, magnitude, lower = _in_chunks(schedule.updates, update, start, schedule.uppers.T)
     return guarded(diagonal, magnitude, pattern.signs), lower
 
 
-def substituted(pattern: Symbolic, lower: Array, x: Array, transposed: bool) -> Array:
+def substituted(schedule: Schedule, lower: Array, x: Array, transposed: bool) -> Array:
     """L⁻¹x or L⁻ᵀx, with the identity in place of the root."""
-    way, bounds = -1 if transposed else 1, pattern.starts[pattern.levels]
-    sources, targets = (pattern.columns, pattern.rows)[::way]
+    sources, targets = (schedule.pattern.columns, schedule.pattern.rows)[:: -1 if transposed else 1]
 
-    def subtract(places: Array, is_real: Array, x: Array) -> Array:
-        return x.at[targets[places]].add(jnp.where(is_real, -lower[places] * x[sources[places]], 0))
+    def subtract(x: Array, places: Array, is_real: Array, _: None) -> Array:
+        return _subtracted(x, targets[places], is_real, lower[places] * x[sources[places]])
 
-    return _by_levels(bounds[:-1][::way], bounds[1:][::way], subtract, x)
-
-
-def _by_levels(starts: Array, ends: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
-    """`body(numbers, is_real, carry)` on each range in turn, in chunks of one size."""
-    chunk = jnp.arange(backend.SPARSE_CHUNK, dtype=jnp.int32)
-
-    def level(index: Array, carry: T) -> T:
-        def part(turn: Array, carry: T) -> T:
-            numbers = starts[index] + jnp.int32(turn) * len(chunk) + chunk
-            return body(jnp.minimum(numbers, ends[index] - 1), numbers < ends[index], carry)
-
-        return control.times(-((starts[index] - ends[index]) // len(chunk)), part, carry)
-
-    return control.times(len(starts), level, carry)
+    return _in_chunks(schedule.entries, subtract, x, None, reverse=transposed)
 
 
-def _place(pattern: Symbolic, rows: Array, columns: Array) -> Array:
-    """Of L's entries, by bisection in their columns."""
+def _in_chunks(
+    chunks: Chunks, body: Callable[..., T], carry: T, more: PyTree, reverse: bool = False
+) -> T:
+    """`body(carry, numbers, is_real, more)` for each, in a loop of known length."""
+    offsets = jnp.arange(chunks.size, dtype=jnp.int32)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = (low + high) // 2
-        is_above = pattern.rows[middle] > rows
-        return jnp.where(is_above, low, middle), jnp.where(is_above, middle, high)
+    def turn(carry: T, chunk: PyTree) -> tuple[T, None]:
+        start, length, own = chunk
+        return body(carry, start + jnp.minimum(offsets, length - 1), offsets < length, own), None
 
-    bounds = pattern.starts[columns], pattern.starts[columns + 1]
-    return control.times(len(pattern.order).bit_length(), halve, bounds)[0]
+    return control.scan(turn, carry, (chunks.starts, chunks.lengths, more), reverse=reverse)[0]
+
+
+def _subtracted(vector: Array, places: Array, is_real: Array, terms: Array) -> Array:
+    """The others are dropped, for zeros added to one place would wait for each other."""
+    return vector.at[jnp.where(is_real, places, len(vector))].add(-terms, mode="drop")
+
+
+def _last(holds: Callable[[Array], Array], low: Array, high: Array, span: int) -> Array:
+    """The last index below `high` at which it holds, by a bisection that is written out."""
+
+    @control.traced_once
+    def halved(low: Array, high: Array) -> tuple[Array, Array]:
+        middle = low + ((high - low) >> 1)
+        return control.select(holds(middle), (middle, high), (low, middle))
+
+    for _ in range(max(span - 1, 1).bit_length()):
+        low, high = halved(low, high)
+    return low

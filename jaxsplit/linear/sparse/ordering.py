@@ -11,15 +11,43 @@ _PEELINGS = 30  # of leaves, which hide how narrow a tree is
 
 def fill_reducing(pattern: Input, is_positive: np.ndarray) -> np.ndarray | None:
     """The nodes of a symmetric SciPy pattern by minimum degree; None if it is hopeless."""
-    degrees = np.diff(pattern.indptr)
-    is_dense = degrees > _DENSE * len(degrees) ** 0.5
-    dense, rest = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
+    dense, rest = _dense_and_others(pattern)
     if not len(rest):
         return dense
     pattern = pattern[rest][:, rest]
     if _separator(pattern, is_positive[rest]) > _WIDEST:
         return None
     return np.r_[rest[_by_approximate_degree(pattern)], dense]
+
+
+def dissection(pattern: Input) -> np.ndarray:
+    """The nodes by nested dissection (George, 1973): a chain's tree is then of logarithmic height.
+
+    Each part is cut at the middle level of a sweep from one of its ends, all parts at once.
+    """
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    dense, left = _dense_and_others(pattern)
+    cuts = [dense]
+    while len(left) and len(cuts) < 2 * pattern.shape[0].bit_length():  # a clique never halves
+        graph = pattern[left][:, left]
+        parts = connected_components(graph)[1]
+        _, ends, sizes = np.unique(parts, return_index=True, return_counts=True)
+        for _ in range(2):
+            levels = dijkstra(graph, indices=ends, unweighted=True, min_only=True)
+            rising, lasts = np.lexsort((levels, parts)), np.cumsum(sizes) - 1
+            ends = rising[lasts]
+        middle = np.minimum(levels[rising[lasts - sizes // 2]], levels[ends] - 1)[parts]
+        is_cut = (levels == middle) & (graph @ (levels > middle) > 0) | (sizes == 1)[parts]
+        cuts.append(left[is_cut])
+        left = left[~is_cut]
+    return np.concatenate([left, *cuts[::-1]])
+
+
+def _dense_and_others(pattern: Input) -> tuple[np.ndarray, np.ndarray]:
+    degrees = np.diff(pattern.indptr)
+    is_dense = degrees > _DENSE * len(degrees) ** 0.5
+    return np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
 
 
 def _by_approximate_degree(pattern: Input) -> np.ndarray:

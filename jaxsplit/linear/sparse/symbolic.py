@@ -1,6 +1,8 @@
 """All that the factor of a pattern needs but its numbers. Runs on the host."""
 
-from typing import Self
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -9,13 +11,43 @@ from jaxsplit.core import backend
 from jaxsplit.core.backend import device_indices
 from jaxsplit.core.inputs import Input
 from jaxsplit.core.pytree import Node, static
-from jaxsplit.linear.sparse.ordering import fill_reducing
+from jaxsplit.linear.sparse.ordering import dissection, fill_reducing
 from jaxsplit.linear.sparse.tree import Tree
 
 # What a factorization and its solves take, counted in the operations of a dense one.
 _PER_UPDATE, _PER_ENTRY, _PER_NODE, _PER_ROOT_ENTRY = 65, 400, 1000, 400
 _ROOT_OVERHEAD = 1e6  # a root that saves less does not repay its kernels
+# On an accelerator, also the launches for each height in the tree, and those of the root's LU.
+_PER_LEVEL, _LEVELS_PER_ROOT = 2e7, 5
 _MAX_ENTRIES = 3e7  # of L outside the root, at about 60 bytes each
+
+
+class Chunks(Node):
+    """Ranges of numbers, none across two levels. They count modulo 2³², as int32 does."""
+
+    starts: Array
+    lengths: Array
+    size: int = static()  # of the longest
+
+    @classmethod
+    def of(cls, bounds: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Between the levels' bounds; and the first and last number of each, in 64 bits."""
+        size = int(np.clip(bounds[-1] // max(len(bounds) - 1, 1), *backend.SPARSE_CHUNKS))
+        each = [np.arange(*level, size) for level in itertools.pairwise(bounds)]
+        cuts = np.concatenate([*each, bounds[-1:]])
+        chunks = cls(device_indices(cuts[:-1]), device_indices(np.diff(cuts)), size)
+        return chunks, np.stack([cuts[:-1], cuts[1:] - 1])
+
+
+class Schedule(Node):
+    """For an accelerator, which takes all columns of one height at once, in an order of its own."""
+
+    pattern: "Symbolic"
+    sources: Array  # of its entries among the first pattern's; beyond those for a zero
+    entries: Chunks
+    updates: Chunks  # one for each pair of entries in a column
+    uppers: Array  # for each of these chunks, the first and last entry that is a pair's upper one
+    longest: int = static()  # of the columns
 
 
 class Symbolic(Node):
@@ -35,18 +67,48 @@ class Symbolic(Node):
     levels: Array  # the first column of each height, and the root's
     root: int = static()  # its side
     work: float = static()
+    schedule: Schedule | None = None
 
     @classmethod
-    def of(cls, pattern: Input, is_positive: np.ndarray, most_work: float) -> Self | None:
-        """For a symmetric SciPy pattern. None if the factor would take too much work or memory."""
-        import scipy.sparse
+    def of(
+        cls, pattern: Input, is_positive: np.ndarray, most_work: float, platforms: Sequence[str]
+    ) -> Self | None:
+        """For a symmetric SciPy pattern. None if the factor would take too much work or memory.
 
+        It may run on any of the `platforms`, and the first one's work counts.
+        """
         if (order := fill_reducing(pattern, is_positive)) is None:
             return None
-        tree, size = Tree.of(pattern, order), len(order)
-        is_sparse, work = _split(tree)
-        if work > most_work:
+        if (plain := _Split.of(Tree.of(pattern, order), 0)).work > most_work:
             return None
+        found = cls._of_split(plain, is_positive)
+        if set(platforms) == {"cpu"}:
+            return found
+        shallow = _Split.of(plain.tree, _PER_LEVEL)
+        if shallow.work > 2 * plain.work + _LEVELS_PER_ROOT * _PER_LEVEL:
+            dissected = _Split.of(Tree.of(pattern, dissection(pattern)), _PER_LEVEL)
+            shallow = min(shallow, dissected, key=lambda split: split.work)
+        work = plain.work if platforms[0] == "cpu" else shallow.work
+        schedule = found._schedule(cls._of_split(shallow, is_positive), *pattern.nonzero())
+        return found.replace(schedule=schedule, work=work) if work <= most_work else None
+
+    def _schedule(self, other: "Symbolic", rows: np.ndarray, columns: np.ndarray) -> Schedule:
+        size, starts = len(self.order), np.asarray(other.starts, np.int64)
+        sources = np.full(size + len(other.rows), size + len(self.rows))
+        given = np.r_[:size, rows], np.r_[:size, columns]
+        sources[other.places(*given)] = self.places(*given)
+        pairs = starts[np.asarray(other.columns) + 1] - np.arange(len(other.columns))
+        firsts, bounds = np.append(0, np.cumsum(pairs)), starts[np.asarray(other.levels)]
+        updates, ends = Chunks.of(firsts[bounds])
+        uppers = device_indices(np.searchsorted(firsts, ends, "right") - 1)
+        parts = device_indices(sources), Chunks.of(bounds)[0], updates, uppers
+        return Schedule(other, *parts, int(np.diff(starts).max()))
+
+    @classmethod
+    def _of_split(cls, split: "_Split", is_positive: np.ndarray) -> Self:
+        import scipy.sparse
+
+        (tree, is_sparse, work), size = split, len(is_positive)
         heights = np.where(is_sparse, tree.heights(), size)
         rising, root = np.argsort(heights, kind="stable"), size - int(is_sparse.sum())
         numbers = np.argsort(rising).astype(np.int32)
@@ -89,15 +151,26 @@ class Symbolic(Node):
         return np.where(low == high, low, size + found)
 
 
-def _split(tree: Tree) -> tuple[np.ndarray, float]:
+class _Split(NamedTuple):
     """Which columns to leave out of the root for the least work, and that work."""
-    counts = tree.counts()
-    falling = np.argsort(tree.largest_below(counts), kind="stable")[::-1]  # parents come first
-    each = _PER_UPDATE * counts * (counts + 1.0) / 2 + _PER_ENTRY * counts
-    sides = np.arange(min(len(counts) - 1, backend.MAX_FACTORED_SIDE) + 1.0)
-    work, entries = (np.cumsum(v[falling][::-1])[::-1][: len(sides)] for v in (each, counts))
-    work += sides**3 / 3 + _PER_ROOT_ENTRY * sides**2 + _ROOT_OVERHEAD * (sides > 0)
-    work[entries > _MAX_ENTRIES] = np.inf
-    is_sparse = np.ones(len(counts), bool)
-    is_sparse[falling[: np.argmin(work)]] = False
-    return is_sparse, float(work.min() + _PER_NODE * len(counts))
+
+    tree: Tree
+    is_sparse: np.ndarray
+    work: float
+
+    @classmethod
+    def of(cls, tree: Tree, per_level: float) -> Self:
+        counts = tree.counts()
+        falling = np.argsort(tree.largest_below(counts), kind="stable")[::-1]  # parents come first
+        each = _PER_UPDATE * counts * (counts + 1.0) / 2 + _PER_ENTRY * counts
+        sides = np.arange(min(len(counts) - 1, backend.MAX_FACTORED_SIDE) + 1.0)
+        work, entries = (np.cumsum(v[falling][::-1])[::-1][: len(sides)] for v in (each, counts))
+        overhead = _ROOT_OVERHEAD + _LEVELS_PER_ROOT * per_level
+        work += sides**3 / 3 + _PER_ROOT_ENTRY * sides**2 + overhead * (sides > 0)
+        if per_level:
+            heights = np.maximum.accumulate(tree.heights()[falling][::-1])[::-1]
+            work += per_level * heights[: len(sides)]
+        work[entries > _MAX_ENTRIES] = np.inf
+        is_sparse = np.ones(len(counts), bool)
+        is_sparse[falling[: np.argmin(work)]] = False
+        return cls(tree, is_sparse, float(work.min() + _PER_NODE * len(counts)))
