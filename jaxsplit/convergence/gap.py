@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.convergence.residual import allowed_gap, share
+from jaxsplit.core.backend import TURNS_PER_WAIT
 from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, norm, positive_or, reduce_together, squared_abs
@@ -75,7 +76,9 @@ class Gap(NamedTuple):
 
         zero, none = jnp.zeros_like(x), jnp.zeros_like(objective)
         start = _Carry(zero, zero, none, none, none + jnp.inf, jnp.int32(0))
-        bound = repeat(advance, start, while_=is_open, at_least_once=True).bound
+        bound = repeat(
+            advance, start, while_=is_open, at_least_once=True, block=TURNS_PER_WAIT
+        ).bound
         return jnp.where(objective <= floor, 0, share(bound - floor, objective))
 
     def _hessian(self, v: Array) -> Array:

@@ -218,7 +218,9 @@ class LogSum(Penalty):
         has_two_minima = t > self.eps**2
         if jnp.ndim(has_two_minima):  # looking for one such entry would take longer to compile
             return jnp.where(has_two_minima & zero_wins(), 0, root)
-        return jnp.where(run_if(has_two_minima, zero_wins, jnp.zeros(root.shape, bool)), 0, root)
+        return jnp.where(
+            run_if(has_two_minima, zero_wins, jnp.zeros(root.shape, bool), root.size), 0, root
+        )
 
 
 class MCP(Penalty):

@@ -70,7 +70,7 @@ def column_units(
     if passes < 2:
         return balanced(first) if passes else first
     start = first, jnp.int32(0), jnp.asarray(True)
-    return control.repeat(advance, start, while_=lambda carry: carry[2])[0]
+    return control.repeat(advance, start, while_=lambda carry: carry[2], block=_PASSES)[0]
 
 
 def row_lengths(parts: Sequence[ColumnBlock], units: Sequence[Array]) -> Array:

@@ -50,7 +50,9 @@ class Factor(Node):
             return by_inverse(jnp.moveaxis(divide(coordinates, self.p + rho * self.q), -1, 0))
 
         def inverse(_: object, r: Array) -> Array:
-            return control.cond(self.is_basis, lambda: by_basis(r), lambda: by_inverse(r))
+            return control.cond(
+                self.is_basis, lambda: by_basis(r), lambda: by_inverse(r), self.matrix.size
+            )
 
         return lax.custom_linear_solve(
             lambda x: self.apply(x, rho), rhs, inverse, lambda _, r: inverse(_, r.conj()).conj()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsplit.core.backend import TURNS_PER_WAIT
 from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.inputs import Numeric, PyTree
 from jaxsplit.core.numerics import (
@@ -77,7 +78,10 @@ def cg(apply: Map, rhs: Array, tolerance: Numeric, precondition: Map = lambda r:
     def iterate(r: Array) -> tuple[Array, Array]:
         start = jnp.zeros_like(r), r, *preconditioned(r), jnp.int32(0)
         x, *_, steps = repeat(
-            advance, start, while_=lambda c: (c[3] != 0) & (c[4] < _step_limit(rhs))
+            advance,
+            start,
+            while_=lambda c: (c[3] != 0) & (c[4] < _step_limit(rhs)),
+            block=TURNS_PER_WAIT,
         )
         return x, steps
 
@@ -108,7 +112,7 @@ def cgls(apply: Map, rhs: PyTree, tolerance: float) -> Outcome:
     def iterate(r: PyTree) -> tuple[PyTree, Array]:
         s = adjoint(r)
         start = scale(0, r), r, s, inner(s, s), jnp.int32(0)
-        x, *_, steps = repeat(advance, start, while_=unfinished)
+        x, *_, steps = repeat(advance, start, while_=unfinished, block=TURNS_PER_WAIT)
         return x, steps
 
     return _on_unit_rhs(iterate, apply, rhs)

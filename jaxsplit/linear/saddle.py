@@ -114,7 +114,7 @@ def _refine(equations: SaddleSystem, solve: Solve, rhs: Pair, limits: Pair) -> P
 
     zero, never = (jnp.zeros_like(rhs[0]), jnp.zeros_like(rhs[1])), real_scalar(jnp.inf, rhs[0])
     start = _Carry(zero, rhs, never, jnp.int32(0), jnp.asarray(True))
-    return repeat(improve, start, while_=lambda carry: carry.goes_on).z
+    return repeat(improve, start, while_=lambda carry: carry.goes_on, block=2).z
 
 
 def cholesky(matrix: Array, regularization: Numeric) -> Map:

@@ -150,7 +150,8 @@ def _adapted(
         return jnp.clip(old.factor * 2**octaves, 1 / reach, reach)
 
     due = (state.count % _ADAPT_EVERY == _ADAPT_EVERY - 1) & (old.changes < _MAX_CHANGES)
-    factor = run_if(jnp.asarray(due), balanced, old.factor)
+    entries = sum(map(jnp.size, jax.tree.leaves((p.A, p.B, x, y))))
+    factor = run_if(jnp.asarray(due), balanced, old.factor, entries)
     changed = factor != old.factor
     past = None if past is None else anderson.forget(past, changed)
     new = old._replace(factor=factor, changes=old.changes + changed)

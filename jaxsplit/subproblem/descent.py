@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.core import control, implicit
+from jaxsplit.core import backend, control, implicit
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.numerics import epsilon, inner, next_momentum, norm, real_scalar
@@ -46,6 +46,7 @@ def extrapolate(
         restart | (inner(momentum.point - x, x - previous) > 0),
         lambda: momentum._replace(point=x, alpha=jnp.ones_like(alpha)),
         lambda: momentum._replace(point=ahead, alpha=alpha),
+        x.size,
     )
 
 
@@ -124,7 +125,7 @@ def minimize(f: Function, h: Function | None, L: Array, guess: Array, goal: Goal
 
     unknown = real_scalar(jnp.inf, guess)
     start = _Progress(guess, memory, unknown, unknown, unknown, jnp.int32(0), jnp.int32(0))
-    end = repeat(body, start, while_=unfinished, at_least_once=True)
+    end = repeat(body, start, while_=unfinished, at_least_once=True, block=backend.TURNS_PER_WAIT)
     failed = is_short = end.residual > target(end, 1000)
     if goal.tolerance is None:  # progress is enough: the next outer step carries on from here
         failed &= end.best > 0.9 * end.first

@@ -16,11 +16,11 @@ from jaxsplit.compilation import cache
 # Operations in each lowered program: up to 6% above today's. Each adds about 1 ms to a first call.
 MOST_OPERATIONS = {
     first_calls.lasso: 2100,
-    first_calls.estimator: 2600,
+    first_calls.estimator: 2650,
     first_calls.sparse_logistic: 2950,
-    first_calls.program: 4550,
-    first_calls.trend: 4950,
-    first_calls.image: 2500,
+    first_calls.program: 4400,
+    first_calls.trend: 4850,
+    first_calls.image: 2450,
 }
 ALLOWANCE = 1.05 if jax.__version_info__ < (0, 11) else 1  # jax 0.10 lowers to up to 5% more
 

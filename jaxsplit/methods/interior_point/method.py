@@ -87,6 +87,7 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
     """
 
     check_every: ClassVar[int] = 1
+    long_from: ClassVar[int] = 1 << 20
     follows_changes: ClassVar[bool] = False
     _is_lean: bool = static(default=False)  # then it leaves extreme data and proofs to another
 

@@ -134,9 +134,11 @@ def _predict(model: _Linearized) -> tuple[Embedding, Barrier]:
         jnp.stack([descent - of_x, descent]),
         jnp.stack([misfit + unaimed - twice + of_u, shortfall - unaimed]),
     )
-    found = control.scan(
-        lambda _, side: (None, factor.solve(side[0], rotation(side[1]), accuracy)), None, sides
-    )[1]
+    solve = control.traced_once(lambda side: factor.solve(side[0], rotation(side[1]), accuracy))
+    found = control.by_device(
+        lambda: control.scan(lambda _, side: (None, solve(side)), None, sides)[1],
+        lambda: jax.vmap(solve)(sides),
+    )
     growth, affine = (jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in (0, 1))
     prices = -(descent + of_x), rotation(misfit - of_u)
     embedding = Embedding.of(growth, prices, at.gap + inner((at.x, at.u), (of_x, of_u)))

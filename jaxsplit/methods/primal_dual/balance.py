@@ -20,6 +20,7 @@ _ROUNDINGS = 2  # in each step count as a move, or a step size would fall until 
 # The share of its way back to 1 that the factor goes in an update. An oscillation confirms any
 # balance, so something else must end it; a stronger pull slows down the last digits.
 _PULL = 0.03
+_PASSES = 8  # over x and the multipliers in an update, counted in arrays of x's size
 
 
 class PrimalAndDuals(NamedTuple):
@@ -53,7 +54,7 @@ class Balance(NamedTuple):
         self, now, slope, ratios = lax.stop_gradient((self, now, slope, ratios))
         interval = jnp.maximum(jnp.int32(_GROWTH * self.last), least)
 
-        def update(_: Array, old: Self) -> Self:
+        def update(old: Self) -> Self:
             push = jnp.abs(slope - old.slope)
             wanted = _ratios_of_moves(old.anchor, now, push, _ROUNDINGS * interval)
             octaves = jnp.log2(positive_or(wanted / ratios, 1)) / 2
@@ -66,8 +67,12 @@ class Balance(NamedTuple):
             notches = jnp.round((1 - _PULL) * old.notches + notches)
             return type(self)(notches, now, slope, jnp.int32(count))
 
-        # A loop of no turns leaves the anchor in place, where a branch would copy it.
-        return control.times(jnp.int32(count >= self.last + interval), update, self)
+        is_due, updated = count >= self.last + interval, control.traced_once(update)
+        return control.by_device(
+            # A loop of no turns leaves the anchor in place, where a branch would copy it.
+            lambda: control.times(jnp.int32(is_due), lambda _, old: updated(old), self),
+            lambda: control.run_if(is_due, lambda: updated(self), self, _PASSES * slope.size),
+        )
 
 
 def _ratios_of_moves(

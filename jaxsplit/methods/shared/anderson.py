@@ -59,7 +59,7 @@ def accelerate(memory: Anderson, mapped: Array) -> Anderson:
     proposal = jnp.where(norm(jump) <= 1e4 * norm(residual), image - jump, image)
 
     point, seen = control.cond(
-        rejected, lambda: (memory.image, jnp.int32(0)), lambda: (proposal, seen + 1)
+        rejected, lambda: (memory.image, jnp.int32(0)), lambda: (proposal, seen + 1), image.size
     )
     point = point.reshape(mapped.shape)
     return Anderson(point, image, residual, image_changes, residual_changes, gram, seen)

@@ -48,6 +48,8 @@ class Method(Node, Generic[P, M, S]):
     first_stretch: ClassVar[int] = 1
     # If a step needs only the memory, x, y and dual are stored only before a check.
     reads_point: ClassVar[bool] = True
+    # From so many entries of data a solve may take seconds, and pauses so that it can be stopped.
+    long_from: ClassVar[int] = 1 << 16
     # Whether its memory stays of use if the problem's numbers change between steps.
     follows_changes: ClassVar[bool] = True
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core.backend import TURNS_PER_WAIT
 from jaxsplit.core.control import repeat, select
 from jaxsplit.core.numerics import add_scaled, divide, epsilon, next_momentum, reduce_together
 from jaxsplit.core.products import contract
@@ -80,5 +81,5 @@ def solve(
 
     one, here = jnp.ones_like(tol), (jnp.zeros_like(model.x), jnp.zeros_like(model.x))
     start = _Carry(*here, here, one, one, jnp.inf * one, jnp.inf * one, jnp.int32(0))
-    end = repeat(advance, start, while_=unfinished, at_least_once=True)
+    end = repeat(advance, start, while_=unfinished, at_least_once=True, block=TURNS_PER_WAIT)
     return model.g.project(model.x + end.x), end.steps

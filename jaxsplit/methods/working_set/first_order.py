@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.core import backend
 from jaxsplit.core.control import repeat, run_if
 from jaxsplit.core.numerics import divide, epsilon, reduce_together
 from jaxsplit.methods.working_set import tuning
@@ -98,7 +99,9 @@ def solve(
             def lowers() -> Array:
                 return _lowers(model, c.x, bold * size * move, c.gradient, bold * size * push)
 
-            length = jnp.where(run_if(bold > length, lowers, jnp.bool(False)), bold, length)
+            length = jnp.where(
+                run_if(bold > length, lowers, jnp.bool(False), move.size), bold, length
+            )
         x = jnp.where(room <= length, ahead, c.x + length * size * move)
         gradient = c.gradient + length * size * push
 
@@ -123,7 +126,7 @@ def solve(
         size * unit > rounding,
     )
     start = _Carry(model.x, model.gradient, -descent, descent, step_length, busy, jnp.int32(0))
-    end = repeat(advance, start, while_=lambda c: c.busy)
+    end = repeat(advance, start, while_=lambda c: c.busy, block=backend.TURNS_PER_WAIT)
     return g.project(end.x), end.steps
 
 

@@ -54,6 +54,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     """
 
     check_every: ClassVar[int] = 1
+    long_from: ClassVar[int] = 1 << 26
     follows_changes: ClassVar[bool] = False
     _has_rare_engines: bool = static(default=True)
 
@@ -237,7 +238,7 @@ def _shortened(
         limit = before + epsilon(before) * (tuning.RISE_ALLOWED * jnp.abs(before) + products)
         return ~(loss(trial[1]) + g(trial[0]) <= limit) & (trial[2] > 0)
 
-    return repeat(halve, (*new, real_scalar(2, old[0])), while_=rises, at_least_once=True)
+    return repeat(halve, (*new, real_scalar(2, old[0])), while_=rises, at_least_once=True, block=2)
 
 
 def _parts(problem: Composite) -> tuple[LinearModel, Matrix, Function]:

@@ -5,6 +5,7 @@ entries by rank one, and takes a Newton step as far as the first kink or bound. 
 penalty counts by its tangent, so every move lowers the objective.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,7 +53,10 @@ def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
         )
 
     end = jnp.max(jnp.where(members, jnp.arange(1, len(matrix) + 1), 0))
-    return jnp.where(both, -control.times(end, sweep, matrix), 0)
+    swept = control.by_device(
+        *(functools.partial(control.times, n, sweep, matrix) for n in (end, len(matrix)))
+    )
+    return jnp.where(both, -swept, 0)
 
 
 def solve(model: QuadraticModel) -> tuple[Array, Array]:
@@ -120,5 +124,5 @@ def solve(model: QuadraticModel) -> tuple[Array, Array]:
         jnp.asarray(True),
         jnp.int32(0),
     )
-    end = repeat(pivot, start, while_=lambda c: c.busy)
+    end = repeat(pivot, start, while_=lambda c: c.busy, block=backend.TURNS_PER_WAIT)
     return g.project(end.x), end.steps
