@@ -11,7 +11,7 @@ import scipy.fft
 import skimage.data
 
 import jaxsplit as js
-from benchmarks.timing import duration, in_fresh_process, once, publish, race, timed, times
+from benchmarks.timing import duration, in_fresh_process, once, publish, race, times
 
 BELL = np.exp(-(np.arange(-4, 5, dtype="f4") ** 2) / 4.5)
 KERNEL = np.outer(BELL, BELL) / BELL.sum() ** 2
@@ -81,7 +81,7 @@ def images():
 
     def loop(params, kernel, b):
         padded = jnp.zeros_like(b).at[:9, :9].set(kernel)
-        gain = jnp.fft.rfft2(jnp.roll(padded, (-4, -4), (0, 1)))
+        gain = jnp.fft.rfft2(padded)
         target = gain.conj() * jnp.fft.rfft2(b)
 
         def solve(v, rho):
@@ -175,9 +175,8 @@ def implicit_cell(truth, fit, prior):
 
     weight, forward, both = prior.h.weight, jax.jit(error), jax.jit(jax.grad(error))
     above, below = (forward(weight * factor, fit) for factor in (1.02, 0.98))
-    gradient, _ = timed(lambda: both(weight, fit))
-    np.testing.assert_allclose(gradient, (above - below) / (0.04 * weight), rtol=0.03)
-    seconds = race({fn: lambda fn=fn: fn(weight, fit) for fn in (forward, both)}, 3, budget=2)
+    np.testing.assert_allclose(both(weight, fit), (above - below) / (0.04 * weight), rtol=0.03)
+    seconds = race({fn: lambda fn=fn: fn(weight, fit) for fn in (forward, both)}, 3, budget=1)
     return f"{seconds[both] / seconds[forward]:.1f} of {duration(seconds[forward])}"
 
 
@@ -189,6 +188,7 @@ def main():
         truth = camera[::stride, ::stride]
         for name, model in image_models(truth).items():
             rows.setdefault(name, [name]).append(implicit_cell(truth, *model))
+            print(*rows[name], flush=True)
     publish("image_gradients", ["solves for a gradient", "128²", "256²", "512²"], rows.values())
 
 

@@ -15,6 +15,7 @@ from jaxsplit.core.deferral import deferred
 from jaxsplit.core.implicit import refusing_derivatives
 from jaxsplit.core.inputs import Input, Numeric, PyTree, check_count, is_traced
 from jaxsplit.core.numerics import real_scalar
+from jaxsplit.core.pytree import map_nodes
 from jaxsplit.drivers import schedules
 from jaxsplit.drivers.per_step import PerStep
 from jaxsplit.drivers.report import has_bad_input, report
@@ -27,6 +28,7 @@ from jaxsplit.planning.plan import Plan
 from jaxsplit.planning.reduction import Chain
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
+from jaxsplit.subproblem.solvers import rotated
 
 
 class _Modes(NamedTuple):
@@ -141,7 +143,8 @@ def _unroll(
 
 def _begun(plans: PerStep[Plan], start: State | None) -> tuple[PerStep[Run], State]:
     """Each step has its own set-up, and all count in the first one's units."""
-    chain = None
+    chain, own = None, plans.stacked
+    shares_f = bool(jax.tree.leaves(own.method)) and not jax.tree.leaves(own.problem.f)
     if plans.varies:
         first, point = plans.at(0).prepared(start)
         chain = Chain.of(first.reductions, first.problem, point)[0]
@@ -149,7 +152,8 @@ def _begun(plans: PerStep[Plan], start: State | None) -> tuple[PerStep[Run], Sta
     def begin(plan: Plan) -> tuple[Run, State]:
         plan, point = plan.prepared(start)
         resumed = start and point.replace(memory=start.memory, count=start.count)
-        return Run.begin(plan, plan.method, point, resumed, chain)
+        run, state = Run.begin(plan, plan.method, point, resumed, chain)
+        return run._replace(setup=map_nodes(rotated, run.setup)) if shares_f else run, state
 
     begun = plans.map(begin)
     return begun.part(lambda pair: pair[0]), begun.at(0)[1]

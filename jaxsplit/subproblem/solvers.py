@@ -3,10 +3,11 @@
 from typing import Self, TypedDict, Unpack
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import positive_or
+from jaxsplit.core.products import contract
 from jaxsplit.core.pytree import Node
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Plus, QuadraticTerm, plus
@@ -15,6 +16,7 @@ from jaxsplit.functions.smooth import LeastSquares, Quadratic
 from jaxsplit.linear import systems
 from jaxsplit.linear.systems import Ridge, Solved
 from jaxsplit.operators.base import Basis, Gram, Operator, multiple_of_identity
+from jaxsplit.operators.dense import Dense
 from jaxsplit.operators.diagonal import Identity
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue
 from jaxsplit.subproblem.descent import Goal, minimize
@@ -51,6 +53,15 @@ class QuadraticPenalty(Node):
         target = self.M(v) if self.dual is None else self.M(v) - self.dual / rho
         term = rho * self.K.adjoint(target)
         return term if self.G is None else term + self.G(guess)
+
+    def center(self, v: Array, rho: Numeric, guess: Array) -> Array:
+        """Its minimiser, if it is entrywise. An entry that it does not see stays at the guess."""
+        if self.G is None and self.dual is None:
+            rho = 1.0  # it cancels, and a reverse pass would store each product with it
+        weight, term = self.weights(rho), self.linear_term(v, rho, guess)
+        if not jnp.ndim(weight):
+            return (1 / weight) * term
+        return jnp.where(weight == 0, guess, (1 / positive_or(weight, 1)) * term)
 
 
 class Inner(TypedDict, total=False):
@@ -126,11 +137,8 @@ class _Prox(Subsolver):
         self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
     ) -> Solved:
         weight = self.penalty.weights(rho)
-        term = self.penalty.linear_term(v, rho, guess)
-        if jnp.ndim(weight):  # an entry that the constraint does not see is held near the guess
-            unseen, weight = weight == 0, positive_or(weight, rho)
-            term = jnp.where(unseen, weight * guess, term)
-        return Solved(h.prox((1 / weight) * term, 1 / weight))
+        step = 1 / (positive_or(weight, rho) if jnp.ndim(weight) else weight)
+        return Solved(h.prox(self.penalty.center(v, rho, guess), step))
 
 
 class _RidgeOnData(Subsolver):
@@ -142,9 +150,42 @@ class _RidgeOnData(Subsolver):
         self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
     ) -> Solved:
         weight = self.penalty.weights(rho)
-        center = self.penalty.linear_term(v, rho, guess) / weight
+        center = self.penalty.center(v, rho, guess)
         x = self.ridge.solve(self.b, center, weight / positive_or(self.weight, 1))
         return Solved(jnp.where(self.weight == 0, center, x))
+
+
+class _RotatedRidge(Subsolver):
+    """With the rows of a wide A made orthogonal, any ρ needs two products in place of four."""
+
+    A: Dense
+    b: Array
+    weight: Array
+    gram: Array  # which only a derivative in A reads
+    squares: Array  # its diagonal
+
+    def solve(
+        self, h: Function, v: Array, rho: Numeric, guess: Array, **inner: Unpack[Inner]
+    ) -> Solved:
+        weight = self.penalty.weights(rho)
+        center = self.penalty.center(v, rho, guess)
+        shift = weight / positive_or(self.weight, 1)
+        response = lax.custom_linear_solve(
+            lambda r: contract(self.gram, r) + shift * r,
+            self.b - self.A(center),
+            *[lambda _, r: (r.T / (self.squares + shift)).T] * 2,
+        )
+        return Solved(jnp.where(self.weight == 0, center, center + self.A.adjoint(response)))
+
+
+def rotated(solver: Node) -> Node:
+    """For a ρ that changes at each step, if a second copy of a wide matrix would pay."""
+    if not (isinstance(solver, _RidgeOnData) and solver.ridge.is_wide):
+        return solver
+    A, factor = solver.ridge.A, solver.ridge.factor.for_any_rho()
+    rows, b = (contract(factor.matrix.conj(), each, (0, 0)) for each in (A.A, solver.b))
+    gram = contract(rows, rows.conj(), (1, 1))
+    return _RotatedRidge(solver.penalty, A.replace(A=rows), b, solver.weight, gram, factor.p)
 
 
 class _RidgeOnConstraint(Subsolver):

@@ -19,7 +19,7 @@ RNG = np.random.default_rng(0)
 RHOS, WEIGHTS = RNG.uniform(0.3, 3, 11), RNG.uniform(0.01, 0.1, 11)
 
 
-def admm(prox, rhos, values, b=b):
+def admm(prox, rhos, values, b=b, A=A):
     """The iterates of the loop that a user would write."""
     z = u = jnp.zeros(45)
     iterates = []
@@ -44,11 +44,11 @@ def assert_same_with_gradients(ours, theirs, *args):
 
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_parameters_by_name(checkpoint):
-    def unrolled(rhos, weights):
+    def unrolled(rhos, weights, b, A):
         options = {"per_step": {"rho": rhos, "weight": weights}, "checkpoint": checkpoint}
         return js.unroll(lasso(A, b), js.ADMM(), 11, iterates=True, **options).history["x"]
 
-    assert_same_with_gradients(unrolled, lambda *args: admm(shrink, *args), RHOS, WEIGHTS)
+    assert_same_with_gradients(unrolled, lambda *args: admm(shrink, *args), RHOS, WEIGHTS, b, A)
 
 
 def test_a_name_reaches_a_weight_beside_a_box_and_the_given_model_is_tested():
