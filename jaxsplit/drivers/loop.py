@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxsplit.convergence.residual import Residual, Test
 from jaxsplit.core import backend, control
-from jaxsplit.core.control import in_any_lane, repeat, run_if, select
-from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.control import in_any_lane, repeat, run_if, select, traced_once
+from jaxsplit.core.inputs import Input, Numeric, PyTree
 from jaxsplit.core.numerics import scale
+from jaxsplit.core.pytree import filled, map_nodes
 from jaxsplit.drivers import progress
 from jaxsplit.drivers.run import Conditions, Run, explained, lacks_digits
 from jaxsplit.drivers.solution import Status
+from jaxsplit.operators.dense import Matrix
 from jaxsplit.planning.choice import Stage
 from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.base import Problem
@@ -92,32 +94,38 @@ class _Carry(NamedTuple):
     best: _Best | None
 
 
+class Pause(NamedTuple):
+    """A stage under way between two programs. Where it pauses does not change its result."""
+
+    carry: _Carry
+    setup: PyTree  # with None for each matrix, which the problem holds too
+    until: Input  # the steps after which it pauses again
+
+
+def begun(recording: Recording, *arguments: PyTree) -> Pause:
+    """For `iterate` with the same arguments."""
+    loop, first = _Loop.begin(recording, *arguments)
+    setup = map_nodes(lambda node: None if isinstance(node, Matrix) else node, loop.run.setup)
+    return Pause(first, setup, first.steps)
+
+
 def iterate(
-    recording: Recording,
-    plan: Plan,
-    stage: Stage,
-    point: State,
-    start: State | None,
-    limits: Limits,
-    earlier: End | None,
-) -> End:
-    """From the start, or from where an earlier stage has ended."""
-    run, state = Run.begin(plan, stage.method, point, start if earlier is None else earlier.state)
-    is_cold = start is None and earlier is None
-    loop = _Loop(run, run.test(limits.tol, stage.is_lean), *limits, stage, recording, is_cold)
-    if earlier is None:
-        steps = jnp.int32(0)
-        history = loop.blank_history(state) if recording.history_length else None
-    else:
-        steps, history = earlier.steps, earlier.history
-        state = state.replace(count=earlier.state.count, inner_steps=earlier.state.inner_steps)
-    first = loop.first(loop.within_patience(state), steps, history)
-    end = repeat(loop.steps_then_check, first, while_=loop.unfinished, at_least_once=True)
-    status = explained(end.status, end.residual, limits.tol) if limits.stop is None else end.status
+    recording: Recording, pause: Pause | None, *arguments: PyTree
+) -> tuple[End, _Carry | None]:
+    """To the end, or to the next pause. The arguments are those of `_Loop.begin`."""
+    loop, first = _Loop.begin(recording, *arguments)
+    if pause is not None:
+        setup = filled(pause.setup, loop.run.setup)
+        loop = loop._replace(run=loop.run._replace(setup=setup), pause_at=pause.until)
+        first = pause.carry
+    end = repeat(loop.steps_then_check, first, while_=loop.is_running, at_least_once=True)
+    run, status = loop.run, end.status
+    if loop.stop is None:
+        status = explained(status, end.residual, loop.tol)
     if recording.show_progress:
-        progress.show(end.steps, end.residual.total, recording.in_order, last=True)
-    report = end.steps, end.residual.total, status, end.history
-    return End(run.restored(end.state), *report, run.prox_step(end.state), run.conditions)
+        progress.show(end.steps, end.residual.total, recording.in_order, ~loop.unfinished(end))
+    report = end.steps, end.residual.total, status, end.history, run.prox_step(end.state)
+    return End(run.restored(end.state), *report, run.conditions), pause and end
 
 
 class _Loop(NamedTuple):
@@ -129,6 +137,32 @@ class _Loop(NamedTuple):
     stage: Stage
     recording: Recording
     is_cold: bool
+    pause_at: Array | None = None
+
+    @classmethod
+    def begin(
+        cls,
+        recording: Recording,
+        plan: Plan,
+        stage: Stage,
+        point: State,
+        start: State | None,
+        limits: Limits,
+        earlier: End | None,
+    ) -> tuple[Self, _Carry]:
+        """From the start, or from where an earlier stage has ended."""
+        start = start if earlier is None else earlier.state
+        run, state = Run.begin(plan, stage.method, point, start)
+        loop = cls(
+            run, run.test(limits.tol, stage.is_lean), *limits, stage, recording, start is None
+        )
+        if earlier is None:
+            steps = jnp.int32(0)
+            history = loop.blank_history(state) if recording.history_length else None
+        else:
+            steps, history = earlier.steps, earlier.history
+            state = state.replace(count=earlier.state.count, inner_steps=earlier.state.inner_steps)
+        return loop, loop.first(loop.within_patience(state), steps, history)
 
     def first(self, state: State, steps: Array, history: dict[str, Array] | None) -> _Carry:
         residual = Residual(*jnp.ones(2, state.x.real.dtype))
@@ -149,6 +183,10 @@ class _Loop(NamedTuple):
     def unfinished(self, carry: _Carry) -> Array:
         return (carry.status == Status.STEP_LIMIT) & (carry.steps < self.max_steps)
 
+    def is_running(self, carry: _Carry) -> Array:
+        going = self.unfinished(carry)
+        return going if self.pause_at is None else going & (carry.steps < self.pause_at)
+
     def wants_polish(self, state: State) -> Array | None:
         return self.run.method.wants_polish(state) if self.stop is None else None
 
@@ -168,34 +206,42 @@ class _Loop(NamedTuple):
             history = history | {k: history[k].at[carry.steps].set(record[k]) for k in shared}
         return carry._replace(state=state, steps=carry.steps + 1, history=history)
 
-    def unseen_step(self, carry: _Carry) -> _Carry:
-        old, new = carry.state, self.step(carry)
-        return new._replace(state=new.state.replace(x=old.x, y=old.y, dual=old.dual))
+    def goes_on(self, until: Array, old: _Carry, carry: _Carry) -> Array:
+        going = (carry.steps < until) & ~carry.state.inner_failed
+        if (wants_polish := self.wants_polish(carry.state)) is not None:
+            going &= ~wants_polish
+        if (wants_check := self.run.method.wants_check(carry.state)) is not None:
+            going &= ~(wants_check & (carry.steps > old.steps))
+        return going
 
-    def steps_until(self, until: Array, old: _Carry) -> _Carry:
-        def goes_on(carry: _Carry) -> Array:
-            going = (carry.steps < until) & ~carry.state.inner_failed
-            if (wants_polish := self.wants_polish(carry.state)) is not None:
-                going &= ~wants_polish
-            if (wants_check := self.run.method.wants_check(carry.state)) is not None:
-                going &= ~(wants_check & (carry.steps > old.steps))
-            return going
-
-        return repeat(self.step, old, while_=goes_on)
-
-    def until_next_check(self, carry: _Carry) -> _Carry:
-        method, is_due = self.run.method, carry.is_checked & self.unfinished(carry)
-        if self.stop is None and method.wants_check(carry.state) is not None:
-            return self.steps_until(jnp.where(is_due, self.max_steps, 0), carry)
+    def until_next_check(self, old: _Carry) -> _Carry:
+        method, is_due = self.run.method, old.is_checked & self.unfinished(old)
+        if self.stop is None and method.wants_check(old.state) is not None:
+            until = jnp.where(is_due, self.max_steps, 0)
+            until = until if self.pause_at is None else jnp.minimum(until, self.pause_at)
+            return repeat(self.step, old, while_=functools.partial(self.goes_on, until, old))
         if self.stop is not None or method.check_every == 1:
-            is_due = in_any_lane(carry.is_checked)
-            return control.cond(is_due, lambda: self.step(carry), lambda: carry)
-        until = jnp.where(is_due, carry.steps + method.check_every * self.intervals(carry), 0)
+            return control.cond(in_any_lane(old.is_checked), lambda: self.step(old), lambda: old)
+        until = jnp.where(is_due, old.steps + method.check_every * self.intervals(old), 0)
         until = jnp.minimum(until, self.max_steps)
-        if method.reads_point:
-            return self.steps_until(until, carry)
-        carry = repeat(self.unseen_step, carry, while_=lambda c: c.steps < until - 1)
-        return run_if(carry.steps < until, lambda: self.step(carry), carry)
+        step, goes_on = traced_once(self.step), functools.partial(self.goes_on, until, old)
+
+        def unseen_step(carry: _Carry) -> _Carry:
+            (x, y, dual), new = (carry.state.x, carry.state.y, carry.state.dual), step(carry)
+            return new._replace(state=new.state.replace(x=x, y=y, dual=dual))
+
+        def one_by_one() -> _Carry:
+            if method.reads_point:
+                return repeat(step, old, while_=goes_on)
+            carry = repeat(unseen_step, old, while_=lambda c: c.steps < until - 1)
+            return run_if(carry.steps < until, lambda: step(carry), carry)
+
+        def in_blocks() -> _Carry:
+            """A small run is checked after every block, for that costs less than a wait."""
+            block = functools.partial(control.masked, method.check_every, step, while_=goes_on)
+            return repeat(block, old, while_=goes_on) if _is_large(old.state) else block(old)
+
+        return control.by_device(one_by_one, in_blocks)
 
     def intervals(self, carry: _Carry) -> Array:
         """Until the next check. A large run that is digits away from tol skips some."""
@@ -210,7 +256,7 @@ class _Loop(NamedTuple):
 
     def steps_then_check(self, old: _Carry) -> _Carry:
         """The first turn takes no step, so that the test is compiled only once."""
-        new = self.until_next_check(old)
+        new = stepped = self.until_next_check(old)
         if (wants_polish := self.wants_polish(new.state)) is not None:
             is_due = old.is_checked & self.unfinished(new) & wants_polish
             new = run_if(is_due, functools.partial(self.step, new, polishes=True), new)
@@ -218,7 +264,12 @@ class _Loop(NamedTuple):
         if self.recording.show_progress:
             progress.show(new.steps, new.residual.total, self.recording.in_order)
         status = self.run.status(new.state, new.residual.total, done)
-        return new._replace(status=status, is_checked=jnp.asarray(True))
+        new = new._replace(status=status, is_checked=jnp.asarray(True))
+        if self.pause_at is None or self.stop or self.run.method.wants_check(old.state) is None:
+            return new
+        # A method that asks for its checks gets none for a pause.
+        is_paused = old.is_checked & self.goes_on(jnp.int32(self.max_steps), old, stepped)
+        return select(is_paused, stepped, new)
 
     def by_test(self, carry: _Carry) -> tuple[_Carry, Array]:
         residual, best = self.test(carry.state), carry.best

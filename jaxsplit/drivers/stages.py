@@ -10,14 +10,14 @@ from jax import Array, lax
 from jaxsplit.compilation import programs
 from jaxsplit.core.control import run_if
 from jaxsplit.core.implicit import Trust
-from jaxsplit.core.inputs import is_traced
+from jaxsplit.core.inputs import PyTree, is_traced
 from jaxsplit.core.jaxprs import is_outside_traces, outside_traces
 from jaxsplit.core.lanes import in_groups, is_mapped
 from jaxsplit.core.precision import packed
 from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.derivatives.derivative import differentiable
-from jaxsplit.drivers import loop
-from jaxsplit.drivers.loop import End, Limits, Recording
+from jaxsplit.drivers import loop, pauses
+from jaxsplit.drivers.loop import End, Limits, Pause, Recording
 from jaxsplit.drivers.run import Conditions, default_tol, layout, without_derivative
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution, Status
 from jaxsplit.functions.denoiser import Denoiser
@@ -37,10 +37,8 @@ _SILENT = Recording()
 def run(plan: Plan, start: State | None, limits: Limits, recording: Recording) -> Result:
     """Where the values are known, each stage is compiled only when a solve reaches it."""
     call = functools.partial(programs.call, options=plan.compiler_options, recording=recording)
-    arguments, is_watched = (
-        (plan, start, limits),
-        recording.history_length or recording.show_progress,
-    )
+    arguments = plan, start, limits
+    is_watched = recording.history_length or recording.show_progress
     in_programs = functools.partial(_in_programs, call, not is_watched and limits.stop is None)
     if is_outside_traces():
         return in_programs(*arguments)[1]
@@ -63,26 +61,27 @@ def run_to_end(
     def in_turn(plan: Plan, start: State | None, limits: Limits) -> Result:
         frame = _Frame.of(plan, start, limits)
         first, *later = frame.plan.stages
-        end = frame.iterated(first, recording, None)
+        end, _ = frame.iterated(first, recording, None)
         for stage in later:
-            end = run_if(
-                _hands_on(end), functools.partial(frame.iterated, stage, recording, end), end
-            )
+            handed_on = functools.partial(frame.iterated, stage, recording, end)
+            end, _ = run_if(_hands_on(end), handed_on, (end, None))
         return frame.concluded(end, on_path)
 
     return plan.in_its_precision(in_turn, start, limits)
 
 
 def _in_programs(
-    call: Callable[..., tuple[End, Result]],
-    starts_lean: bool,
-    plan: Plan,
-    start: State | None,
-    limits: Limits,
+    call: Callable[..., PyTree], starts_lean: bool, plan: Plan, start: State | None, limits: Limits
 ) -> tuple[End, Result]:
     plan, end = plan.with_lean_start() if starts_lean else plan, None
-    for index in range(len(plan.stages)):
-        end, result = call(_one_stage, plan, start, limits, end, index=index)
+    for index, stage in enumerate(plan.stages):
+        arguments = plan, start, limits, end
+        advance = functools.partial(call, _one_stage, *arguments, index=index)
+        if steps := pauses.first_steps(plan.problem, start, stage.method):
+            pause = call(_begun, *arguments, index=index)
+            end, result = pauses.run(advance, pause, steps, int(limits.max_steps))
+        else:
+            end, result, _ = advance(None)
         if int(end.status) not in LACKING_DIGITS or not end.state.inner_failed:
             break
     assert end is not None
@@ -93,24 +92,33 @@ def _hands_on(end: End) -> Array:
     return end.state.inner_failed & jnp.isin(end.status, jnp.array(LACKING_DIGITS))
 
 
-def _one_stage(
-    plan: Plan,
-    start: State | None,
-    limits: Limits,
-    earlier: End | None,
-    index: int,
-    recording: Recording,
-) -> tuple[End, Result]:
-    keeps_digits = plan.is_widened_from(start)  # rounding could move x off a kink
+def _begun(plan: Plan, *arguments: PyTree, index: int, recording: Recording) -> Pause:
+    kept = _keeping_digits(plan, arguments[0])
+
+    def begun(plan: Plan, start: State | None, limits: Limits, earlier: End | None) -> Pause:
+        plan, point, start, limits, _ = _Frame.of(plan, start, limits)
+        return kept(loop.begun(recording, plan, plan.stages[index], point, start, limits, earlier))
+
+    return plan.in_its_precision(begun, *arguments)
+
+
+def _one_stage(plan: Plan, *arguments: PyTree, index: int, recording: Recording) -> PyTree:
+    """Its end, the solution if no stage follows, and the carry if it may pause."""
+    kept = _keeping_digits(plan, arguments[0])
 
     def alone(
-        plan: Plan, start: State | None, limits: Limits, earlier: End | None
-    ) -> tuple[End, Result]:
+        plan: Plan, start: State | None, limits: Limits, earlier: End | None, pause: Pause | None
+    ) -> PyTree:
         frame = _Frame.of(plan, start, limits)
-        end = frame.iterated(frame.plan.stages[index], recording, earlier)
-        return packed(end) if keeps_digits else end, frame.concluded(end)
+        end, carry = frame.iterated(frame.plan.stages[index], recording, earlier, pause)
+        return kept(end), frame.concluded(end), kept(carry)
 
-    return plan.in_its_precision(alone, start, limits, earlier)
+    return plan.in_its_precision(alone, *arguments)
+
+
+def _keeping_digits(plan: Plan, start: State | None) -> Callable[[PyTree], PyTree]:
+    """Between programs. Rounding could move x off a kink."""
+    return packed if plan.is_widened_from(start) else lambda tree: tree
 
 
 def _with_derivative(plan: Plan, start: State | None, limits: Limits, end: End) -> Result:
@@ -140,16 +148,20 @@ class _Frame(NamedTuple):
             start = point.replace(memory=start.memory, count=start.count)
         return cls(plan.replace(problem=problem), point, start, cast(limits, point.x.dtype), chain)
 
-    def iterated(self, stage: Stage, recording: Recording, earlier: End | None) -> End:
+    def iterated(
+        self, stage: Stage, recording: Recording, earlier: End | None, pause: Pause | None = None
+    ) -> tuple[End, PyTree]:
         plan, point, start, limits, _ = self
-        iterate: Callable[..., End] = functools.partial(loop.iterate, recording)
+        iterate: Callable[..., tuple[End, PyTree]] = functools.partial(loop.iterate, recording)
         if any(isinstance(node, Matrix) for node in nodes(plan)) and not recording.show_progress:
             iterate = in_groups(iterate)
         if earlier is not None:  # a lane that has finished holds up no other
             limits = limits._replace(max_steps=jnp.where(_hands_on(earlier), limits.max_steps, 0))
         # Derivatives come from the optimality conditions, so the iteration needs none.
-        end = iterate(*lax.stop_gradient((plan, stage, point, start, limits, earlier)))
-        return end if earlier is None else _in_place_of(earlier, end, plan.problem)
+        end, carry = iterate(
+            *lax.stop_gradient((pause, plan, stage, point, start, limits, earlier))
+        )
+        return end if earlier is None else _in_place_of(earlier, end, plan.problem), carry
 
     def concluded(self, end: End, on_path: bool = False) -> Result:
         state, steps, residual, status, history, prox_step, conditions = end
