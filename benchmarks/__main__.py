@@ -9,7 +9,7 @@ import sys
 
 SUITES = ["regression", "real_data", "batches", "steps", "gradients", "imaging", "sparse", "scale"]
 SUITES += ["shapes", "quadratic", "gallery", "estimators", "many_shapes", "first_calls"]
-SUITES += ["cone_programs", "layers", "learned"]
+SUITES += ["cone_programs", "layers", "learned", "waits"]
 SUITES += ["image_models", "large_models", "tomography", "standard_programs", "sparse_models"]
 
 if __name__ == "__main__":
