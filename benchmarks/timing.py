@@ -104,10 +104,16 @@ def published(name):
     return [dict(zip(lines[0], line, strict=True)) for line in lines[2:]]
 
 
-def publish(name, header, rows):
-    """Print a table, and put it between the markers of that name in docs/benchmarks.md."""
+def show(name, header, rows):
+    """Print a table under the device's name."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{name} (jax {jax.__version__}, {jax.devices()[0].device_kind})\n{table}", flush=True)
+    return table
+
+
+def publish(name, header, rows):
+    """Print a table, and put it between the markers of that name in docs/benchmarks.md."""
+    table = show(name, header, rows)
     before, _, after = _around_table(name)
     PAGE.write_text(f"{before}{table}\n{after}")
