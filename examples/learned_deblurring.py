@@ -22,7 +22,7 @@ def denoise(v, step, weights):
 
 
 def observe(image, key):
-    blur = js.Convolution(KERNEL, image.shape)
+    blur = js.Convolution(KERNEL, image.shape, centered=True)
     return js.LeastSquares(blur, blur(image) + NOISE * jax.random.normal(key, image.shape))
 
 
