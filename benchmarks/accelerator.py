@@ -125,7 +125,7 @@ def image(shrink):
 
 
 def loop_row(name, case):
-    """The loop gets the fewest steps, to a factor of 1.2, that come within 1e-5 of our objective."""
+    """The loop gets about the fewest steps that come within 1e-5 of our objective."""
     ours, loop, objective, data = case
     ours, loop, objective, data = *map(jax.jit, (ours, loop, objective)), jax.device_put(data)
     solution, first = timed(lambda: ours(*data))
