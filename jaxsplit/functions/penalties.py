@@ -44,7 +44,7 @@ class Penalty(Separable):
         return [self.shrink(a, step)]
 
     def heavier(self, factor: Numeric) -> Self:
-        weight = vars(self).get("weight")
+        weight = getattr(self, "weight", None)
         return self if weight is None else self.replace(weight=factor * weight)
 
     def entries(self, x: Array) -> Array:

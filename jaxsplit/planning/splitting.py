@@ -155,7 +155,9 @@ def _rank(part: Part) -> PyTree:
     """By names and shapes, and not by how an operator is spelled. Ties keep their written order."""
     term = part.h
     functions = [node for node in nodes(term.h) if isinstance(node, Function)]
-    modes = (vars(h)[f.name] for h in functions for f in fields(type(h)) if "static" in f.metadata)
+    modes = (
+        getattr(h, f.name) for h in functions for f in fields(type(h)) if "static" in f.metadata
+    )
     return (
         [type(h).__name__ for h in functions],
         () if term.A is None else (1, *(term.A.out_shape or ())),

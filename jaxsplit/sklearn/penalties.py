@@ -162,8 +162,8 @@ def _times(alpha: Numeric, h: Separable) -> Separable:
     if isinstance(h, Bounded | Plus | Transformed):
         inside = {name: part for name, part in vars(h).items() if isinstance(part, Separable)}
         return h.replace(**{name: _times(alpha, part) for name, part in inside.items()})
-    if "weight" in vars(h):
-        return h.replace(weight=alpha * vars(h)["weight"])
+    if (weight := getattr(h, "weight", None)) is not None:
+        return h.replace(weight=alpha * weight)
     scaled = transformed(h, 1.0, factor=alpha)
     assert isinstance(scaled, Separable)
     return scaled

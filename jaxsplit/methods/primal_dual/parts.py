@@ -45,7 +45,7 @@ class Parts(NamedTuple):
         smooth = functools.reduce(Plus, others) if others else None
 
         h, K = terms[-1]
-        is_isotropic = not any(jnp.ndim(vars(each).get("weight", 1)) for each in quadratics)
+        is_isotropic = not any(jnp.ndim(getattr(each, "weight", 1)) for each in quadratics)
         joins = isinstance(K, Identity) and (isinstance(h, Separable) or is_isotropic)
         if joins and (fits or terms[:-1]):
             return cls(h, quadratics, smooth, fits, terms[:-1], is_of_g=True)
