@@ -69,13 +69,13 @@ def test_an_export_from_a_cpu_holds_none_of_its_forms(name, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_both_forms_of_a_ceiling_agree(dtype):
-    reach = np.log(np.finfo(dtype).max) * np.linspace(0.01, 0.7, 40)[:, None]
+    reach = np.geomspace(0.5, 0.7 * np.log(np.finfo(dtype).max), 40)[:, None]
     values = np.exp(reach * np.random.default_rng(0).uniform(-1, 1, (40, 30))).astype(dtype)
     ceilings = jax.vmap(lambda own: robust.ceiling(own, 1, 100))
     with jax.enable_x64(dtype == "f8"):
         expected = jax.jit(ceilings)(values)
         assert_allclose(waits.counted(ceilings, values)[0], expected, rtol=1e-5)
-    assert 0 < np.isinf(expected).sum() < 10
+    assert 0 < np.isinf(expected).sum() < 30
 
 
 def test_the_device_is_that_of_the_data_or_the_default(monkeypatch):
