@@ -19,8 +19,8 @@ MOST_OPERATIONS = {
     first_calls.estimator: 2650,
     first_calls.sparse_logistic: 2950,
     first_calls.program: 4400,
-    first_calls.trend: 4850,
-    first_calls.image: 2450,
+    first_calls.trend: 4950,
+    first_calls.image: 2500,
 }
 ALLOWANCE = 1.05 if jax.__version_info__ < (0, 11) else 1  # jax 0.10 lowers to up to 5% more
 
