@@ -145,7 +145,7 @@ def _begun(plans: PerStep[Plan], start: State | None) -> tuple[PerStep[Run], Sta
     """Each step has its own set-up, and all count in the first one's units."""
     chain, own = None, plans.stacked
     shares_f = bool(jax.tree.leaves(own.method)) and not jax.tree.leaves(own.problem.f)
-    if plans.varies:
+    if plans.varies and own.reductions:
         first, point = plans.at(0).prepared(start)
         chain = Chain.of(first.reductions, first.problem, point)[0]
 
