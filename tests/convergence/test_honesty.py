@@ -120,7 +120,7 @@ def factorize_sparsely(monkeypatch):
     """As if every matrix were large and sparse."""
     monkeypatch.setattr(analysis, "_STRUCTURED", (*analysis._STRUCTURED, Dense))
     monkeypatch.setattr(analysis, "_CHEAP", 0)
-    for name in ("_PER_UPDATE", "_PER_ENTRY", "_PER_NODE"):
+    for name in ("_PER_UPDATE", "_PER_ENTRY", "_PER_NODE", "_PER_LEVEL"):
         monkeypatch.setattr(symbolic, name, 0)
     for name in ("_wanted", "_layouts"):
         monkeypatch.setattr(analysis, name, Remembered(16))
