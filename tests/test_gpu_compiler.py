@@ -81,7 +81,9 @@ def test_a_sparse_factor():
 def test_a_batch_of_layers_with_gradients():
     import cvxpy as cp
 
+    from jaxsplit.cvxpy import Layer
+
     x, mean = cp.Variable(10, nonneg=True), cp.Parameter(10)
     problem = cp.Problem(cp.Maximize(mean @ x), [cp.sum(x) == 1, cp.norm(np.tri(10) @ x) <= 2])
-    layer = js.cvxpy.Layer(problem, [mean], [x])
+    layer = Layer(problem, [mean], [x])
     assert "f64" in compiled(jax.grad(lambda means: (layer(means)[0] ** 2).sum()), (256, 10))
