@@ -69,6 +69,7 @@ class Pareto(Method[Composite, _Memory, Array]):
     """
 
     check_every: ClassVar[int] = 3
+    long_from: ClassVar[int] = 1 << 26
 
     @staticmethod
     def suits(problem: Problem) -> bool:
