@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxsplit.core import backend
 from jaxsplit.core.inputs import PyTree
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 
 def repeat(

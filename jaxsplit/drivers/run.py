@@ -79,10 +79,15 @@ class Run(NamedTuple):
     def advance(self, state: State, tol: Numeric | None, polishes: bool = False) -> State:
         given = state.replace(setup=self.setup, tol=tol, rounding=self.plan.rounding)
         move = self.method.polish if polishes else self.method.step
-        return stepped(move(self.reduced, given), state)
+        new = move(self.reduced, given)
+        new = new.replace(setup=None, tol=None, rounding=None, count=state.count + 1)
+        return jax.tree.map(lambda leaf, old: lax.convert_element_type(leaf, old.dtype), new, state)
 
     def restored(self, state: State) -> State:
-        return in_users_terms(self.chain, state)
+        if not self.chain.reductions:
+            return state
+        memory = _Reduced(state.memory)
+        return self.chain.backward(state).replace(memory=memory, value=None, gradient=None)
 
     def shown_to_rule(self, previous: State, state: State) -> tuple[Problem, State, State]:
         """The arguments of a stopping rule, which are alike in all stages."""
@@ -141,18 +146,6 @@ def first_state(
             state = method.resume(state, start.replace(x=x, memory=memory))
     arrays = jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), state.replace(setup=None))
     return arrays.replace(setup=state.setup)
-
-
-def stepped(new: State, old: State) -> State:
-    """What a method has returned, counted and in the types of a loop's carry."""
-    new = new.replace(setup=None, tol=None, rounding=None, count=old.count + 1)
-    return jax.tree.map(lambda leaf, was: lax.convert_element_type(leaf, was.dtype), new, old)
-
-
-def in_users_terms(chain: Chain, state: State) -> State:
-    if not chain.reductions:
-        return state
-    return chain.backward(state).replace(memory=_Reduced(state.memory), value=None, gradient=None)
 
 
 def layout(tree: PyTree) -> object:
