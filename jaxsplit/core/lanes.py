@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core import backend
-from jaxsplit.core.control import by_device, scan, traced_once
+from jaxsplit.core.control import blank, by_device, scan, traced_once
 from jaxsplit.core.deferral import deferred
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.settings import with_library_settings
@@ -66,7 +66,7 @@ class Lanes(NamedTuple):
         (size, args, mapped), way = self, 1 if backend.platform() == "cpu" else -1
         likely, other = (on_cpu, elsewhere)[::way]
         now = traced_once(lambda: likely(self))
-        like = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(now))
+        like = blank(now, jnp.zeros(()))
 
         def later() -> T:
             return deferred(lambda *args: other(Lanes(size, args, mapped)), like, *args)

@@ -153,9 +153,7 @@ class _Loop(NamedTuple):
         """From the start, or from where an earlier stage has ended."""
         start = start if earlier is None else earlier.state
         run, state = Run.begin(plan, stage.method, point, start)
-        loop = cls(
-            run, run.test(limits.tol, stage.is_lean), *limits, stage, recording, start is None
-        )
+        loop = cls(run, run.test(limits.tol), *limits, stage, recording, start is None)
         if earlier is None:
             steps = jnp.int32(0)
             history = loop.blank_history(state) if recording.history_length else None
@@ -275,7 +273,7 @@ class _Loop(NamedTuple):
         residual, best = self.test(carry.state), carry.best
         patience = _IDLE_CHECKS * self.run.method.check_every
         mark, is_stuck = carry.progress.after(residual, self.tol, carry.steps, patience)
-        if self.stage.is_lean:
+        if self.run.method.is_lean:
             is_stuck |= (residual.conditions <= self.tol) & (residual.total == jnp.inf)
         state = carry.state.replace(inner_failed=carry.state.inner_failed | is_stuck)
         if best is not None:

@@ -97,9 +97,9 @@ class Run(NamedTuple):
             previous, state = previous.replace(**unshared), state.replace(**unshared)
         return self.plan.problem, previous, state
 
-    def test(self, tol: Numeric, is_lean: bool = False) -> Test:
+    def test(self, tol: Numeric) -> Test:
         problem, least = self.plan.problem, self.plan.rounding or epsilon(self.point.x)
-        own = convergence_test(problem, self.point, tol, least, is_lean)
+        own = convergence_test(problem, self.point, tol, least, self.method.is_lean)
 
         def test(state: State) -> Residual:
             found = own(self.restored(state))
@@ -128,6 +128,11 @@ class Run(NamedTuple):
             status = jnp.where(proofs.infeasible, Status.INFEASIBLE, status)
         status = jnp.where(finite, jnp.where(done, Status.CONVERGED, status), Status.NON_FINITE)
         return jnp.where(self.valid, status, Status.INVALID_PARAMETER).astype(jnp.int32)
+
+
+def resumed(point: State, start: State | None) -> State | None:
+    """The completed point with the start's memory; None for a solve from nothing."""
+    return start and point.replace(memory=start.memory, count=start.count)
 
 
 def first_state(

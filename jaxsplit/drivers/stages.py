@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsplit.compilation import programs
 from jaxsplit.core.control import run_if
 from jaxsplit.core.implicit import Trust
-from jaxsplit.core.inputs import PyTree, is_traced
+from jaxsplit.core.inputs import Input, PyTree, is_traced
 from jaxsplit.core.jaxprs import is_outside_traces, outside_traces
 from jaxsplit.core.lanes import in_groups, is_mapped
 from jaxsplit.core.precision import packed
@@ -18,7 +19,7 @@ from jaxsplit.core.pytree import cast, map_nodes, nodes
 from jaxsplit.derivatives.derivative import differentiable
 from jaxsplit.drivers import loop, pauses
 from jaxsplit.drivers.loop import End, Limits, Pause, Recording
-from jaxsplit.drivers.run import Conditions, default_tol, layout, without_derivative
+from jaxsplit.drivers.run import Conditions, default_tol, layout, resumed, without_derivative
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution, Status
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.methods.primal_dual import derivative as primal_dual
@@ -82,14 +83,15 @@ def _in_programs(
             end, result = pauses.run(advance, pause, steps, int(limits.max_steps))
         else:
             end, result, _ = advance(None)
-        if int(end.status) not in LACKING_DIGITS or not end.state.inner_failed:
+        if not _hands_on(end, np.asarray):
             break
     assert end is not None
     return end, result
 
 
-def _hands_on(end: End) -> Array:
-    return end.state.inner_failed & jnp.isin(end.status, jnp.array(LACKING_DIGITS))
+def _hands_on(end: End, read: Callable[[Input], Input] = jnp.asarray) -> Array:
+    """Reading with NumPy spares the host a compilation."""
+    return read(end.state.inner_failed) & (read(end.status) == read(LACKING_DIGITS)).any()
 
 
 def _begun(plan: Plan, *arguments: PyTree, index: int, recording: Recording) -> Pause:
@@ -144,8 +146,7 @@ class _Frame(NamedTuple):
         chain, problem = Chain.of(kinds, plan.problem, point)
         if chain.reductions:
             point = chain.forward(State(point.x, point.y, point.dual))
-        if start is not None:
-            start = point.replace(memory=start.memory, count=start.count)
+        start = resumed(point, start)
         return cls(plan.replace(problem=problem), point, start, cast(limits, point.x.dtype), chain)
 
     def iterated(

@@ -20,7 +20,7 @@ from jaxsplit.drivers import schedules
 from jaxsplit.drivers.per_step import PerStep
 from jaxsplit.drivers.report import has_bad_input, report
 from jaxsplit.drivers.request import Request, checked
-from jaxsplit.drivers.run import Conditions, Run, explained, without_derivative
+from jaxsplit.drivers.run import Conditions, Run, explained, resumed, without_derivative
 from jaxsplit.drivers.solution import Solution
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
@@ -151,8 +151,7 @@ def _begun(plans: PerStep[Plan], start: State | None) -> tuple[PerStep[Run], Sta
 
     def begin(plan: Plan) -> tuple[Run, State]:
         plan, point = plan.prepared(start)
-        resumed = start and point.replace(memory=start.memory, count=start.count)
-        run, state = Run.begin(plan, plan.method, point, resumed, chain)
+        run, state = Run.begin(plan, plan.method, point, resumed(point, start), chain)
         return run._replace(setup=map_nodes(rotated, run.setup)) if shares_f else run, state
 
     begun = plans.map(begin)

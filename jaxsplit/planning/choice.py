@@ -62,7 +62,6 @@ class Stage(Node):
 
     method: Method
     patience: int | None = static(default=None)  # steps, inner ones included
-    is_lean: bool = static(default=False)  # then it also hands on if its test needs more code
 
 
 _Stages: TypeAlias = tuple[Stage, ...]

@@ -97,11 +97,9 @@ class Plan(Node):
 
     def with_lean_start(self) -> Self:
         """With a first stage that is quicker to compile, and is all that most solves need."""
-        if (lean := self.method.lean(self.problem)) is None:
+        if (lean := self.method.lean()) is None:
             return self
-        return self.replace(
-            stages=(self.stages[0].replace(method=lean, is_lean=True), *self.stages)
-        )
+        return self.replace(stages=(self.stages[0].replace(method=lean), *self.stages))
 
     @property
     def rounding(self) -> float | None:

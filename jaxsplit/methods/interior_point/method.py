@@ -91,7 +91,9 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
     follows_changes: ClassVar[bool] = False
     _is_lean: bool = static(default=False)  # then it leaves extreme data and proofs to another
 
-    def lean(self, problem: Problem) -> Self:
+    is_lean = property(lambda self: self._is_lean)
+
+    def lean(self) -> Self:
         return self.replace(_is_lean=True)
 
     def obstacle_to_unrolling(self, problem: Problem) -> str | None:

@@ -82,8 +82,12 @@ class Method(Node, Generic[P, M, S]):
         x = earlier.x.astype(fresh.x.dtype)
         return fresh.replace(x=x, memory=earlier.memory, count=earlier.count)
 
-    def lean(self, problem: P) -> Self | None:
-        """The method without its code for rare cases, which fails where it would need that."""
+    @property
+    def is_lean(self) -> bool:
+        """Whether it leaves out the code for rare cases, its test's too, and fails on those."""
+        return False
+
+    def lean(self) -> Self | None:
         return None
 
     def obstacle_to_unrolling(self, problem: P) -> str | None:

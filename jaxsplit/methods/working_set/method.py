@@ -56,10 +56,12 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     check_every: ClassVar[int] = 1
     long_from: ClassVar[int] = 1 << 26
     follows_changes: ClassVar[bool] = False
-    _has_rare_engines: bool = static(default=True)
+    _is_lean: bool = static(default=False)  # then it has no rare engines
 
-    def lean(self, problem: Composite) -> Self:
-        return self.replace(_has_rare_engines=False)
+    is_lean = property(lambda self: self._is_lean)
+
+    def lean(self) -> Self:
+        return self.replace(_is_lean=True)
 
     @staticmethod
     def suits(problem: Problem) -> TypeGuard[Composite]:
@@ -121,7 +123,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
         fixed = lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state))
-        new = _round(self._has_rare_engines, *fixed)
+        new = _round(self.is_lean, *fixed)
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
@@ -169,7 +171,7 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
 
 
 def _round(
-    has_rare_engines: bool, f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State
+    is_lean: bool, f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State
 ) -> _State:
     (_, level, _, drift, stalled), model = old.memory, _model(f, A, g, old)
     if not (g.convex or always_pivots(A)):
@@ -177,7 +179,7 @@ def _round(
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
     tol = real_scalar(0 if old.tol is None else old.tol, old.x)
     round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)
-    if has_rare_engines:
+    if not is_lean:
         return _after(f, A, g, old, round_, lanes.solve(round_))
     result, is_common = rounds.solve_if_common(round_)
     new = _after(f, A, g, old, round_, result).replace(setup=None, tol=None, rounding=None)
