@@ -10,12 +10,13 @@ from jaxsplit.drivers.solution import Solution, Status
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.sweep import sweep
 from jaxsplit.drivers.unroll import unroll
+from jaxsplit.functions import multiples  # noqa: F401  (it registers `2 * h`)
 from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.cones import ExponentialCone, PowerCone, SecondOrderCone
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.glm import Multinomial, Poisson
-from jaxsplit.functions.groups import GroupL1, L2Norm
+from jaxsplit.functions.groups import GroupL1, GroupPenalty, L2Norm
 from jaxsplit.functions.losses import KL, Hinge, Huber, Pinball
 from jaxsplit.functions.ordered import L1Ball, Simplex, SortedL1
 from jaxsplit.functions.penalties import L0, L1, MCP, SCAD, ElasticNet, LogSum, Penalty
@@ -70,6 +71,7 @@ __all__ = [
     "FiniteDifference",
     "Function",
     "GroupL1",
+    "GroupPenalty",
     "GuardedADMM",
     "Hinge",
     "Huber",

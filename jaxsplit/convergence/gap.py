@@ -16,7 +16,7 @@ from jaxsplit.core.control import repeat
 from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, norm, positive_or, reduce_together, squared_abs
 from jaxsplit.functions.base import Function
-from jaxsplit.functions.groups import Grouped, SparseGroups
+from jaxsplit.functions.groups import Grouped, GroupPenalty, SparseGroups
 from jaxsplit.functions.separable import Separable
 
 _STEPS = 100  # of conjugate gradients towards d: more would prove more, at two products each
@@ -89,7 +89,7 @@ class Gap(NamedTuple):
 
 
 def _has_known_slopes(g: Function) -> bool:
-    return g.smooth or isinstance(g, Separable | Grouped | SparseGroups)
+    return g.smooth or isinstance(g, Separable | Grouped | SparseGroups | GroupPenalty)
 
 
 def _least_subgradient(g: Function, x: Array, gradient: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Turn what users pass into floating-point arrays, or say what is wrong with it."""
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -27,6 +28,7 @@ def above(bound: float) -> Requirement:
 FINITE = Requirement("finite: remove or fill its NaN and inf entries", lambda v: abs(v) < np.inf)
 NOT_NAN = Requirement("a number or ±inf, not NaN", lambda v: v == v)
 NONNEGATIVE = Requirement("finite and non-negative", lambda v: (v >= 0) & (v < np.inf))
+THRESHOLD = Requirement("non-negative", lambda v: v >= 0)  # an infinite one holds its entry at 0
 POSITIVE = Requirement("finite and positive", lambda v: (v > 0) & (v < np.inf))
 
 
@@ -66,6 +68,8 @@ def _host_array(value: Input, name: str) -> np.ndarray:
     has_text = array.dtype == object and any(isinstance(v, str | bytes) for v in array.flat)
     if has_text or array.dtype.kind in "SUTMm":
         raise TypeError(f"{name} holds strings or dates; convert them to numbers")
+    if array.dtype == object and not array.ndim and not isinstance(value, Number | None):
+        raise TypeError(f"{name} must be a number or an array, got {type(value).__name__}")
     if array.dtype == object:  # a data frame of mixed columns, say
         try:
             return array.astype(float)

@@ -17,6 +17,7 @@ from jaxsplit.drivers.request import checked
 from jaxsplit.drivers.solve import solve
 from jaxsplit.drivers.weights import to_vary
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.parameters import times, with_finite_weights
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.functions.sums import terms_of
@@ -60,7 +61,7 @@ def _max_weight(plan: Plan, factor: Numeric) -> Array:
     if not jnp.ndim(factor):
         return least_weight(FromZero(plan, f.gradient(zero), step, factor))
     *rest, last = (f, plan.g) if plan.sources is None else plan.sources.terms
-    penalised = last.with_weight(factor).zero_thresholds(zero) > 0
+    penalised = with_finite_weights(last.with_weight(factor), zero.dtype).zero_thresholds(zero) > 0
     if isinstance(last, Separable):  # it may hold bounds
         rest.append(last.with_weight(0.0))
     fitted = solve(sum(rest, zero_where(penalised, zero)), start=zero)
@@ -92,12 +93,15 @@ class FromZero(NamedTuple):
     factor: Numeric = 1.0
     penalised: Array | bool = True
 
+    def penalty(self, weight: Array) -> Function:
+        return with_finite_weights(self.plan.at(times(weight, self.factor)).g, weight.dtype)
+
     def move(self, weight: Array) -> Array:
-        g = self.plan.at(weight * self.factor).g
+        g = self.penalty(weight)
         return jnp.where(self.penalised, g.prox(-self.step * self.gradient, self.step), 0)
 
     def change(self, weight: Array, move: Array) -> Array:
-        g = self.plan.at(weight * self.factor).g
+        g = self.penalty(weight)
         return inner(move, move / (2 * self.step) + self.gradient) + g(move) - g(0 * move)
 
 

@@ -27,6 +27,7 @@ from jaxsplit.drivers.solve import MAX_STEPS
 from jaxsplit.drivers.stages import run_to_end
 from jaxsplit.drivers.weights import checked_values, owners_in, to_vary, with_values
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.parameters import times
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.base import Problem, TwoFunctions
@@ -116,7 +117,8 @@ def _in_turn(
     limits: Limits,
 ) -> tuple[Solution, Conditions]:
     plan, point = plan.prepared(start)
-    problem, weights = plan.problem, cast(jax.vmap(lambda w: w * factor)(weights), point.x.dtype)
+    weights = cast(jax.vmap(lambda w: jnp.asarray(times(w, factor)))(weights), point.x.dtype)
+    problem = plan.problem
 
     def start_from(end: State, cold: bool = False) -> State:
         if isinstance(problem, Composite) and problem.has_gradient and not plan.varies_f:

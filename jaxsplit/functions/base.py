@@ -23,16 +23,18 @@ from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue, smal
 class Function(Node):
     """A real-valued function h. A subclass defines `__call__`, and `prox` unless it is smooth.
 
-    `h(x)` is the value, `h.of(A, b)` is x ↦ h(Ax − b), and `h1 + h2` is the sum. Set `convex =
-    False` on a subclass that is not convex, so that methods choose safer parameters. The built-in
-    ones check their arguments when they are built, and raise a ValueError that names the one at
-    fault.
+    `h(x)` is the value, `h.of(A, b)` is x ↦ h(Ax − b), `h1 + h2` is the sum, and `2 * h` and
+    `h / 2` are multiples. Set `convex = False` on a subclass that is not convex, so that methods
+    choose safer parameters. The built-in ones check their arguments when they are built, and raise
+    a ValueError that names the one at fault.
 
     Examples:
         >>> model = js.L1(2.0).of([[1, -1]], [1]) + js.SquaredDistance(0.0)
         >>> float(model(jnp.array([3.0, 0.0])))
         8.5
     """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * h` reaches __rmul__
 
     def __init_subclass__(cls) -> None:
         for name in inspect.get_annotations(cls):
@@ -87,6 +89,14 @@ class Function(Node):
 
     def __radd__(self, other: int) -> "Function":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+    def __mul__(self, factor: Input) -> "Function":
+        return NotImplemented if isinstance(factor, Node) else multiplied(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Input) -> "Function":
+        return self * (1 / divisor)
 
     @property
     def has_prox(self) -> bool:
@@ -224,7 +234,7 @@ class Function(Node):
         return x
 
 
-# These return subclasses of Function, so sums.py and transformed.py register how they are built.
+# These return subclasses of Function, so the files that define those register how they are built.
 
 
 @functools.singledispatch
@@ -234,6 +244,11 @@ def composed(h: Function, A: Input, b: Input) -> Function:
 
 @functools.singledispatch
 def added(h: Function, other: Function) -> Function:
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def multiplied(h: Function, factor: Input) -> Function:
     raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""Sums of 2-norms."""
+"""Functions of the 2-norms of groups."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,12 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsplit.core.backend import device_copy
-from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, Shape, as_array, is_traced, unmasked
+from jaxsplit.core.inputs import (
+    NONNEGATIVE,
+    THRESHOLD,
+    Input,
+    Numeric,
+    Shape,
+    as_array,
+    is_traced,
+    unmasked,
+)
 from jaxsplit.core.numerics import divide, short_max, short_sum, soft, sqrt, squared_abs
 from jaxsplit.core.pytree import Changes, Given, converted, parameter, static
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, Wrapper
 from jaxsplit.functions.blocks import Blocks, first_column
-from jaxsplit.functions.penalties import L1
+from jaxsplit.functions.penalties import L1, Penalty
+from jaxsplit.functions.separable import Separable
+from jaxsplit.functions.shapes import argument_shape
 
 
 def _as_labels(value: Input, name: str) -> Array:
@@ -31,7 +42,7 @@ def _inverse_lengths(squares: Array) -> Array:
 class Grouped(Function):
     """Σ weight·‖x in a group‖₂. A subclass says what the groups are."""
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
 
     def reduced(self, values: Array, largest: bool = False) -> Array:
         """The sum, or the maximum, over each group."""
@@ -44,8 +55,12 @@ class Grouped(Function):
     def _squares(self, x: Array) -> Array:
         return self.reduced(squared_abs(x))
 
+    def lengths(self, x: Array) -> Array:
+        return sqrt(self._squares(x))
+
     def __call__(self, x: Input) -> Array:
-        return jnp.sum(self.weight * sqrt(self._squares(as_array(x, "x"))))
+        lengths = self.lengths(as_array(x, "x"))
+        return jnp.sum(jnp.where(lengths == 0, 0, self.weight) * lengths)  # it may be infinite
 
     def prox(self, v: Input, step: Numeric) -> Array:
         v = as_array(v, "v")
@@ -83,9 +98,9 @@ class Grouped(Function):
         self, other: Callable[[Array], Array], x: Array, other_gradient: Array
     ) -> Array:
         """With a further, separable term, whose own violation at a gradient is `other`."""
-        lengths = sqrt(self._squares(x))
+        lengths = self.lengths(x)
         left = other(other_gradient + self.spread(divide(self.weight, lengths), x) * x)
-        at_zero = self.spread(soft(sqrt(self._squares(left)), self.weight), x)
+        at_zero = self.spread(soft(self.lengths(left), self.weight), x)
         return jnp.where(self.spread(lengths, x) == 0, at_zero, left)
 
 
@@ -228,3 +243,92 @@ class SparseGroups(Function):
         return self.groups.violation_beside(
             lambda p: self.entries.violation(x, p, scale), x, other_gradient
         )
+
+
+class GroupPenalty(Wrapper):
+    """Σ h(‖x in a group‖₂) for a penalty h, such as `LogSum`, `MCP` or `SCAD`.
+
+    Args:
+        h: a `Penalty`. Each parameter is one number, or has one for each group as in `GroupL1`.
+        axis: the norms are taken along it, unless there are `groups`.
+        groups: an integer label for each entry, or for each row of a matrix.
+
+    Raises:
+        TypeError: if h is not a `Penalty`.
+
+    Examples:
+        >>> js.GroupPenalty(js.MCP(1.0, 2.0), groups=[0, 0, 1]).prox([3, 4, 0.5], 1.0).tolist()
+        [3.0, 4.0, 0.0]
+    """
+
+    h: Separable
+    axis: int = static(default=0)
+    groups: Given[Array | None] = converted(_as_labels, default=None)
+    count: int = dataclasses.field(default=0, kw_only=True, repr=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.h, Penalty):
+            kind = type(self.h).__name__
+            raise TypeError(f"GroupPenalty: h must be a penalty like LogSum; {kind} is not")
+        norms = GroupL1(np.ones(argument_shape(self.h) or ()), self.axis, self.groups)
+        vars(self).update(groups=norms.groups, count=norms.count)
+
+    def _norms(self, weight: Input = 1.0) -> GroupL1:
+        grouping = {"axis": self.axis, "groups": self.groups, "count": self.count}
+        return GroupL1(1.0).replace(weight=weight, **grouping)
+
+    def _lengths(self, x: Array) -> Array:
+        return self._norms(np.ones(argument_shape(self.h) or ())).lengths(x)
+
+    def _tangent(self, x: Array) -> GroupL1:
+        """The sum of norms that has the same slopes at x. It lies above a concave h."""
+        return self._norms(self.h.slopes(self._lengths(x))[1])
+
+    def holds(self) -> Array | bool:
+        return self._norms().holds()
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def __call__(self, x: Input) -> Array:
+        return self.h(self._lengths(as_array(x, "x")))
+
+    def entries(self, x: Array) -> Array:
+        """Each entry's share of its group's term."""
+        lengths = self._lengths(x)
+        return self._norms().spread(divide(self.h.entries(lengths), lengths**2), x) * squared_abs(x)
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        v, norms = as_array(v, "v"), self._norms()
+        step = norms.reduced(jnp.broadcast_to(step, v.shape), True) if jnp.ndim(step) else step
+        lengths = self._lengths(v)
+        return norms.spread(divide(self.h.prox(lengths, step), lengths), v) * v
+
+    def weak_convexity(self) -> Numeric:
+        return jnp.max(self.h.weak_convexity())
+
+    def pooled(self, values: Array) -> Array:
+        return self._norms().pooled(values)
+
+    def in_units(self, unit: Array) -> Self:
+        unit = self._norms().reduced(unit, True) if unit.ndim else unit
+        return self.replace(h=self.h.in_units(unit))
+
+    def has_blocks(self, ndim: int) -> bool:
+        return not self.convex and self._norms().has_blocks(ndim)
+
+    def as_blocks(self, like: Array) -> Blocks:
+        return self._tangent(like).as_blocks(like)
+
+    def zero_thresholds(self, like: Array) -> Array:
+        return self._tangent(jnp.zeros_like(like)).zero_thresholds(like)
+
+    def may_ignore_entries(self) -> bool:
+        return self.h.may_ignore_entries()
+
+    def is_ignored(self, like: Array) -> Array:
+        ignored = self.h.is_ignored(self._lengths(like))
+        return jnp.broadcast_to(self._norms().spread(ignored, like), like.shape)
+
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return self._tangent(x).violation(x, other_gradient, scale)

@@ -1,12 +1,17 @@
-"""Find a parameter among a model's terms by its name, and give it a new value."""
+"""Find parameters among a model's terms, and give them new values."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxsplit.core.inputs import Input, Numeric
-from jaxsplit.core.pytree import Node, fields, nodes
+from jaxsplit.core.inputs import THRESHOLD, Input, Numeric
+from jaxsplit.core.pytree import Node, fields, map_nodes, nodes
 from jaxsplit.functions.base import Function
+
+T = TypeVar("T")
 
 
 def declarations(node: Node) -> dict[str, Mapping[str, Input]]:
@@ -32,3 +37,23 @@ def with_parameter(term: Function, name: str, value: Numeric) -> Function:
         term,
         is_leaf=lambda item: item is owner,
     )
+
+
+def times(factor: Numeric, weight: Numeric) -> Numeric:
+    """An infinite weight stays so, even for the factor 0, and out of derivatives."""
+    if isinstance(weight, float):
+        return weight if weight == np.inf else factor * weight
+    is_infinite = jnp.isinf(weight)
+    return jnp.where(is_infinite, weight, factor * jnp.where(is_infinite, 0, weight))
+
+
+def with_finite_weights(tree: T, dtype: np.dtype) -> T:
+    """Each infinite one is replaced by one above any gradient that this precision can square."""
+    largest = float(jnp.finfo(dtype).max) ** 0.47
+
+    def capped(node: Node) -> Node:
+        names = (name for name, own in declarations(node).items() if own["require"] is THRESHOLD)
+        weights = {name: getattr(node, name) for name in names}
+        return node.replace(**{k: jnp.where(v == np.inf, largest, v) for k, v in weights.items()})
+
+    return map_nodes(capped, tree)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.control import run_if
-from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, above
+from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, THRESHOLD, Input, Numeric, above
 from jaxsplit.core.numerics import direction, divide, soft, sqrt, with_sign
 from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.functions.forms import Piece
@@ -48,7 +48,8 @@ class Penalty(Separable):
         return self if weight is None else self.replace(weight=factor * weight)
 
     def entries(self, x: Array) -> Array:
-        return self.cost(jnp.abs(x))
+        costs = self.cost(jnp.abs(x))
+        return jnp.where(jnp.isnan(costs) & (x == 0), 0, costs)  # under an infinite weight
 
     def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)
@@ -78,14 +79,14 @@ class L1(Penalty):
 
     Args:
         weight: at least 0; one number, or one for each entry. An entry of weight 0 is not
-            penalised.
+            penalised, and one of infinite weight is held at 0.
 
     Examples:
         >>> js.L1(1.0).prox([-3.0, 0.5], 1.0).tolist()
         [-2.0, 0.0]
     """
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
 
     def cost(self, a: Array) -> Array:
         return self.weight * a
@@ -120,7 +121,7 @@ class ElasticNet(Penalty):
         [2.0, 0.0]
     """
 
-    l1: Given[Array] = parameter(NONNEGATIVE)
+    l1: Given[Array] = parameter(THRESHOLD)
     l2: Given[Array] = parameter(NONNEGATIVE)
 
     def cost(self, a: Array) -> Array:
@@ -153,7 +154,7 @@ class L0(Penalty):
         [-3.0, 0.0]
     """
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
 
     convex = False
 
@@ -185,7 +186,7 @@ class LogSum(Penalty):
         [3.0, 0.0]
     """
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
     eps: Given[Array] = parameter(POSITIVE)
 
     convex = False
@@ -238,7 +239,7 @@ class MCP(Penalty):
         [0.0, 1.0, 3.0]
     """
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
     gamma: Given[Array] = parameter(POSITIVE)
 
     convex = False
@@ -279,7 +280,7 @@ class SCAD(Penalty):
         [0.0, 0.5, 5.0]
     """
 
-    weight: Given[Array] = parameter(NONNEGATIVE)
+    weight: Given[Array] = parameter(THRESHOLD)
     gamma: Given[Array] = parameter(above(1))
 
     convex = False

@@ -6,10 +6,12 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape
+from jaxsplit.core.inputs import NONNEGATIVE, Input, Numeric, PyTree, Shape, as_array
 from jaxsplit.core.numerics import divide, epsilon, norm
 from jaxsplit.core.pytree import Given, converted, parameter, static
 from jaxsplit.functions.base import Function, as_function
+from jaxsplit.functions.groups import Grouped, GroupL1, L2Norm
+from jaxsplit.functions.ordered import indicator
 from jaxsplit.operators.build import join_flat, split_flat
 
 
@@ -17,29 +19,67 @@ class L2Ball(Function):
     """The indicator of ‖x‖₂ ≤ radius.
 
     Args:
-        radius: one number, at least 0.
+        radius: at least 0; one number, or one for each line along `axis`.
+        axis: the norms are taken along it; by default there is one, over all entries.
 
     Examples:
         >>> js.L2Ball(2.5).prox([3, 4], 1.0).tolist()
         [1.5, 2.0]
     """
 
-    radius: Given[Array] = parameter(NONNEGATIVE, scalar=True)
+    radius: Given[Array] = parameter(NONNEGATIVE)
+    axis: int | None = static(default=None)
 
-    def __call__(self, x: Array) -> Array:
-        length = norm(jnp.asarray(x) * 1.0)
-        inside = length <= self.radius * (1 + 64 * epsilon(length))  # projections round
-        return jnp.where(inside, jnp.zeros_like(length), jnp.inf)
+    def check(self) -> None:
+        if self.axis is None and jnp.ndim(self.radius):
+            raise ValueError("L2Ball: radius must be one number, unless there is an axis")
+
+    @property
+    def support(self) -> Grouped:
+        """The largest ⟨u, x⟩ in the ball, as a function of u."""
+        norms = L2Norm() if self.axis is None else GroupL1(1.0, self.axis)
+        return norms.replace(weight=self.radius)
+
+    def parameter_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _lengths(self, x: Array) -> Array:
+        return norm(x) if self.axis is None else self.support.lengths(x)
+
+    def __call__(self, x: Input) -> Array:
+        lengths = self._lengths(as_array(x, "x"))
+        inside = lengths <= self.radius * (1 + 64 * epsilon(lengths))  # projections round
+        return indicator(jnp.all(inside), lengths)
 
     def project(self, x: Array) -> Array:
-        length = norm(x)
-        return jnp.where(length > self.radius, divide(self.radius, length), 1) * x
+        lengths = self._lengths(x)
+        kept = jnp.where(lengths > self.radius, divide(self.radius, lengths), 1)
+        return self.support.spread(kept, x) * x
 
     def prox(self, v: Input, step: Numeric) -> Array:
-        return self.project(jnp.asarray(v) * 1.0)
+        return self.project(as_array(v, "v"))
+
+    def pooled(self, values: Array) -> Array:
+        return jnp.max(values) if self.axis is None else self.support.pooled(values)
+
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        if self.axis is None:
+            return super().violation(x, other_gradient, scale)
+
+        def of_line(radius: Array, *own: Array) -> Array:  # so that none hides behind another
+            return self.replace(radius=radius, axis=None).violation(*own)
+
+        arrays = (
+            jnp.moveaxis(jnp.broadcast_to(v, x.shape), self.axis, -1)
+            for v in (x, other_gradient, scale)
+        )
+        each = jnp.vectorize(of_line, signature="(),(n),(n),(n)->(n)")(self.radius, *arrays)
+        return jnp.moveaxis(each, -1, self.axis)
 
     def in_units(self, unit: Array) -> Self:
-        return self.replace(radius=self.radius / jnp.max(unit))
+        return self.replace(
+            radius=self.radius / (self.support.reduced(unit, True) if unit.ndim else unit)
+        )
 
 
 def _as_functions(parts: Sequence[Input], name: str) -> tuple[Function, ...]:

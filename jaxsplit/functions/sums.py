@@ -137,6 +137,11 @@ def _(h: Function, other: Function) -> Function:
 @composed.register
 def _(h: Function, A: Input, b: Input) -> Function:
     """x ↦ h(Ax − b), as a sum of terms that hold no other."""
+    if isinstance(A, Function):
+        raise TypeError(
+            f"{type(h).__name__}.of takes a linear operator, and {type(A).__name__} is a function; "
+            "for a penalty on the norms of groups, use GroupPenalty"
+        )
     if has_no_rows(A):
         check_fit(h, (0,), brief(h), "A")
         if np.ndim(b) and np.size(b):

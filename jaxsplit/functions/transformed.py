@@ -39,6 +39,9 @@ class Transformed(Wrapper):
     shift: Given[Array] = data()
     factor: Numeric = 1.0
 
+    def holds(self) -> Array:
+        return jnp.asarray(self.factor) >= 0
+
     def inside(self, x: Array) -> Array:
         return self.unit * x - self.shift
 

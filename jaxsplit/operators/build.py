@@ -63,7 +63,7 @@ def as_operator(value: Input, name: str = "A") -> Operator:
 
 def has_no_rows(matrix: Input) -> bool:
     """As generated programs have where a kind of constraint does not occur."""
-    shape: Shape = () if isinstance(matrix, Operator) else getattr(matrix, "shape", ())
+    shape: Shape = () if callable(matrix) else getattr(matrix, "shape", ())
     return len(shape) == 2 and shape[0] == 0 < shape[1]
 
 

@@ -148,7 +148,8 @@ class Plan(Node):
 
     def prepared(self, start: State | None) -> tuple[Self, State]:
         """In the data's dtype, with what one pass over the data tells; and the first iterate."""
-        plan = cast(self, dtype_of(self.problem, start))
+        dtype = dtype_of(self.problem, start)
+        plan = parameters.with_finite_weights(cast(self, dtype), dtype)
         problem = plan.problem.summarized()
         point = start if isinstance(start, Evaluated) else problem.starting_point(start)
         return plan.replace(problem=problem), point

@@ -141,7 +141,7 @@ class _AlphaCoupled(Function):
         )
 
     def has_blocks(self, ndim: int) -> bool:
-        return self.base.has_blocks(ndim)
+        return self.convex and self.base.has_blocks(ndim)
 
     def as_blocks(self, like: Array) -> Blocks:
         labels, *weights = self.base.as_blocks(like[: self.features])

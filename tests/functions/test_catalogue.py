@@ -36,6 +36,11 @@ CATALOGUE = {
     "Simplex": (js.Simplex(2.0), lambda x: [x >= 0, cp.sum(x) == 2]),
     "Simplex on an axis": (js.Simplex(C[0], axis=0), lambda x: [x >= 0, cp.sum(x, 0) == C[0]]),
     "L1Ball": (js.L1Ball(2.0), lambda x: [cp.sum(cp.abs(x)) <= 2]),
+    "L2Ball on an axis": (js.L2Ball(C[0], axis=1), lambda x: [cp.norm(x, 2, 1) <= C[0]]),
+    "GroupPenalty": (
+        js.GroupPenalty(js.ElasticNet(C[0], 0.5)),
+        lambda x: C[0] @ cp.norm(x, 2, 0) + cp.sum_squares(x) / 4,
+    ),
     "PSD": (js.PSD(), lambda x: [x == x.T, x >> 0]),
     "SecondOrderCone": (js.SecondOrderCone(1), lambda x: [cp.SOC(x[:, 0], x[:, 1:], 1)]),
     "ExponentialCone": (js.ExponentialCone(), lambda x: [cp.ExpCone(x[0], x[1], x[2])]),

@@ -12,7 +12,7 @@ from jaxsplit.conic.cones.base import Metric, Pair, odds
 from jaxsplit.conic.cones.lorentz import HALF, Element, Lorentz, NesterovTodd, Tails
 from jaxsplit.conic.cones.sparse_frame import SparseFrame
 from jaxsplit.core.inputs import Numeric
-from jaxsplit.core.numerics import epsilon, norm, positive_or, sqrt
+from jaxsplit.core.numerics import epsilon, positive_or, sqrt
 from jaxsplit.functions.forms import Piece
 from jaxsplit.functions.groups import Grouped, GroupL1
 from jaxsplit.functions.structured import L2Ball
@@ -120,6 +120,10 @@ class Ball(Lorentz):
 
     needs_contact = True
 
+    @property
+    def tails(self) -> Tails:
+        return Tails(self.h.support, self.shape)
+
     def give(self, plus: Array, minus: Array, tangential: Array) -> Array:
         return self.radial(2 / (1 / plus + 1 / minus), tangential)
 
@@ -130,7 +134,9 @@ class Ball(Lorentz):
 
     def push(self, scaling: NesterovTodd, target: Element) -> Array:
         share = (scaling.plus - scaling.minus) / (scaling.plus + scaling.minus)
-        return target.tail - share * (target.head - scaling.pair.z.head) * scaling.direction
+        return target.tail - self.tails.times(
+            share * (target.head - scaling.pair.z.head), scaling.direction
+        )
 
     def centred(self, t: Array, primal_scale: Array, mu: Array) -> Pair:
         radius = jnp.maximum(self.h.radius, epsilon(t) * primal_scale)  # 0 has no interior
@@ -144,7 +150,7 @@ class Ball(Lorentz):
         return Metric(self.frame(direction), give)
 
     def support(self, u: Array) -> Numeric:
-        return self.h.radius * norm(u)
+        return self.h.support(u)
 
     def recession(self, dt: Array, z: Array) -> tuple[Array, Numeric]:
         return dt, 0.0

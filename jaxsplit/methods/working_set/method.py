@@ -165,17 +165,18 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
         if (coupling := f.loss_coupling(z)) is not None:
             coupling *= jnp.sqrt(1 - damping)
     typical = jnp.mean(weights if coupling is None else weights - coupling**2)
-    penalty = g if isinstance(g, Separable) else g.as_blocks(x)
     gradient, diagonal = f.centred(state.gradient), positive_or(typical, 1) * state.setup
-    return QuadraticModel(A, weights, penalty, x, gradient, diagonal, coupling=coupling)
+    return QuadraticModel(A, weights, g, x, gradient, diagonal, coupling=coupling)
 
 
 def _round(
     is_lean: bool, f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State
 ) -> _State:
     (_, level, _, drift, stalled), model = old.memory, _model(f, A, g, old)
-    if not (g.convex or always_pivots(A)):
+    if not (g.convex or is_entrywise(A, g) and always_pivots(A)):
         model = hard_thresholded(model, concavity)
+    if not isinstance(g, Separable):
+        model = model._replace(g=g.as_blocks(model.x))
     is_rough = (level > 0) | (drift > tuning.SETTLED_DRIFT)
     tol = real_scalar(0 if old.tol is None else old.tol, old.x)
     round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)

@@ -20,6 +20,7 @@ def hard_thresholded(model: QuadraticModel, concavity: Numeric) -> QuadraticMode
     move = model.descend(x, model.gradient, diagonal) - x
     jumps = ((x + move == 0) != (x == 0)) & (concavity >= diagonal)
     gain = jnp.where(jumps, -model.change(x, move, model.gradient, diagonal * move), 0)
+    gain = g.pooled(gain)  # a group jumps as one
     (largest,) = reduce_together(maxima=[gain])
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
