@@ -19,7 +19,7 @@ from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.model import QuadraticModel, is_entrywise
-from jaxsplit.methods.working_set.thresholding import hard_thresholded
+from jaxsplit.methods.working_set.thresholding import hard_thresholded, jumps
 from jaxsplit.methods.working_set.widths import always_pivots, pivots_on_all
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Dense, Matrix
@@ -123,9 +123,11 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         boost = _schedule(A, g).cooling ** state.memory.level
         g = g.heavier(boost) if isinstance(g, Separable) else g
         fixed = lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state))
-        new = _round(self.is_lean, *fixed)
+        new, has_jumped = _round(self.is_lean, *fixed)
         x = derivative.minimizer(f, g, new.x)
         assert new.gradient is not None
+        # Stationarity does not show that more jumps would gain. An unsettled multiplier does.
+        boost = boost if g.convex else jnp.where(has_jumped, 8 * boost, boost)
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
         return new.replace(x=x, y=x, dual=dual)
 
@@ -171,7 +173,8 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
 
 def _round(
     is_lean: bool, f: LinearModel, A: Matrix, g: Function, concavity: Numeric, old: _State
-) -> _State:
+) -> tuple[_State, Array]:
+    """And whether an entry has gone to or from zero where the penalty is steep."""
     (_, level, _, drift, stalled), model = old.memory, _model(f, A, g, old)
     if not (g.convex or is_entrywise(A, g) and always_pivots(A)):
         model = hard_thresholded(model, concavity)
@@ -181,11 +184,13 @@ def _round(
     tol = real_scalar(0 if old.tol is None else old.tol, old.x)
     round_ = rounds.Round(model, stalled, jnp.where(is_rough, jnp.inf, tol), tol != jnp.inf)
     if not is_lean:
-        return _after(f, A, g, old, round_, lanes.solve(round_))
-    result, is_common = rounds.solve_if_common(round_)
-    new = _after(f, A, g, old, round_, result).replace(setup=None, tol=None, rounding=None)
-    stayed = old.replace(inner_failed=True, setup=None, tol=None, rounding=None)
-    return select(is_common, new, stayed)
+        new = _after(f, A, g, old, round_, lanes.solve(round_))
+    else:
+        result, is_common = rounds.solve_if_common(round_)
+        new = _after(f, A, g, old, round_, result).replace(setup=None, tol=None, rounding=None)
+        stayed = old.replace(inner_failed=True, setup=None, tol=None, rounding=None)
+        new = select(is_common, new, stayed)
+    return new, jnp.asarray(False) if g.convex else jnp.any(jumps(model, old.x, new.x, concavity))
 
 
 def _after(

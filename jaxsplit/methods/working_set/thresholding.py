@@ -10,6 +10,10 @@ from jaxsplit.methods.working_set import tuning
 from jaxsplit.methods.working_set.model import QuadraticModel
 
 
+def jumps(model: QuadraticModel, old: Array, new: Array, concavity: Numeric) -> Array:
+    return ((old == 0) != (new == 0)) & (concavity >= model.diagonal)
+
+
 def hard_thresholded(model: QuadraticModel, concavity: Numeric) -> QuadraticModel:
     """The model at a point where entries have jumped, if that lowers the objective.
 
@@ -18,8 +22,8 @@ def hard_thresholded(model: QuadraticModel, concavity: Numeric) -> QuadraticMode
     """
     g, x, diagonal = model.g, model.x, model.diagonal
     move = model.descend(x, model.gradient, diagonal) - x
-    jumps = ((x + move == 0) != (x == 0)) & (concavity >= diagonal)
-    gain = jnp.where(jumps, -model.change(x, move, model.gradient, diagonal * move), 0)
+    gain = -model.change(x, move, model.gradient, diagonal * move)
+    gain = jnp.where(jumps(model, x, x + move, concavity), gain, 0)
     gain = g.pooled(gain)  # a group jumps as one
     (largest,) = reduce_together(maxima=[gain])
 
