@@ -100,9 +100,11 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
                 gap += jnp.sum(jnp.where(instead < error, products, 0))
                 error = jnp.fmin(error, instead)
             spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
-            residuals.append(
-                worst(error, v.terms + slope.with_offset * (spreads_rounding or floor), size)
-            )
+            borrowed = slope.with_offset * (spreads_rounding or floor)
+            # Where most costs are prohibitive, their rounding must still not move the other entries.
+            most = v.curvature * length.with_offset / rounding**0.5
+            borrowed = jnp.where(is_curved & (v.cost > 0), jnp.minimum(borrowed, most), borrowed)
+            residuals.append(worst(error, v.terms + borrowed, size))
             if not v.is_slack:
                 span = jnp.maximum(v.point, divide(v.other_gradient, v.curvature))
                 span = within(span, jnp.where(is_curved, length.curved, length.flat), v.point)

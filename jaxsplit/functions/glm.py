@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxsplit.core.inputs import (
     NONNEGATIVE,
@@ -18,7 +19,7 @@ from jaxsplit.core.inputs import (
     check_count,
     is_traced,
 )
-from jaxsplit.core.numerics import epsilon, positive_or
+from jaxsplit.core.numerics import epsilon, positive_or, short_sum
 from jaxsplit.core.pytree import Changes, Given, data, parameter, plain, require, static
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.losses import Huber
@@ -151,11 +152,11 @@ class Multinomial(LinearModel):
         return self.weight / 2
 
     def loss_curvature(self, z: Array) -> Array:
-        """With c = `loss_coupling`, a row's Hessian is the diagonal matrix of this, less ccᵀ."""
-        return self._per_row(self.weight) * jax.nn.softmax(z)
+        shares = jax.nn.softmax(z)
+        return self._per_row(self.weight) * shares * (1 - shares)
 
-    def loss_coupling(self, z: Array) -> Array:
-        return jnp.sqrt(self._per_row(self.weight)) * jax.nn.softmax(z)
+    def loss_hessian(self, z: Array) -> Partial:
+        return Partial(_softmax_product, self._per_row(self.weight), jax.nn.softmax(z))
 
     def safe_curvature(self, z: Array) -> Array:
         return self._per_row(self.loss_curvature_bound())
@@ -196,6 +197,10 @@ class Multinomial(LinearModel):
 
     def strong_convexity(self, x: Array) -> Numeric:
         return 0.0
+
+
+def _softmax_product(weight: Array, shares: Array, v: Array) -> Array:
+    return weight * shares * (v - short_sum((shares * v).T)[:, None])
 
 
 class ResidualLoss(LinearModel):

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self, TypeGuard
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxsplit.core.closures import Callback, Scalar, as_arguments, as_closure
 from jaxsplit.core.inputs import NONNEGATIVE, POSITIVE, Input, Numeric, PyTree, Requirement
@@ -66,8 +67,8 @@ class LinearModel(Function):
         """What a model of the loss at z falls back on, when the second derivative misleads."""
         return jnp.maximum(self.loss_curvature_bound(), self.loss_curvature(z))
 
-    def loss_coupling(self, z: Array) -> Array | None:
-        """c for each row whose Hessian is diag(`loss_curvature`) − ccᵀ; None if it is diagonal."""
+    def loss_hessian(self, z: Array) -> Partial | None:
+        """Its product with an array, if `loss_curvature` is only the diagonal."""
         return None
 
     def between(self, old: Array, new: Array) -> Self:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsplit.core.closures import Callback
 from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_array, is_traced
 from jaxsplit.core.pytree import Changes, Given, Node, converted, data, fields
-from jaxsplit.functions.base import Function, Wrapper, added, composed
+from jaxsplit.functions.base import Function, Wrapper, added, composed, is_quadratic
 from jaxsplit.functions.forms import QuadraticForm
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.shapes import argument_shape, check_fit, fits, joint_shapes
@@ -29,6 +29,11 @@ class Term(Wrapper):
     b: Given[Array | None] = data(default=None)
 
     has_prox = property(lambda self: self.A is None and self.h.has_prox)
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether it is a smooth loss on a matrix. A quadratic one has better forms."""
+        return isinstance(self.A, Matrix) and self.smooth and not is_quadratic(self.h)
 
     def check(self) -> Changes:
         A, b, name = self.A, self.b, f"{type(self.h).__name__}.of"
@@ -62,6 +67,13 @@ class Term(Wrapper):
     def gradient(self, x: Array) -> Array:
         gradient = self.h.gradient(self._inside(x))
         return gradient if self.A is None else self.A.adjoint(gradient)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        if not (self.is_fit and isinstance(self.A, Matrix)):
+            return super().hessian_diagonal(x)
+        z = self._inside(x)
+        rows = jnp.broadcast_to(self.h.hessian_diagonal(z), z.shape).reshape(len(z), -1)
+        return self.A.adjoint_and_gram_diagonal(jnp.zeros_like(z), jnp.mean(rows, 1))[1].real
 
     def prox(self, v: Input, step: Numeric) -> Array:
         if self.A is not None:

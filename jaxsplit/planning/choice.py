@@ -17,7 +17,7 @@ from jaxsplit.functions.affine import Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.derived import summands
-from jaxsplit.functions.smooth import LeastSquares, LinearModel, Quadratic
+from jaxsplit.functions.smooth import LeastSquares, LinearModel, Quadratic, on_matrix
 from jaxsplit.functions.spectral import Nuclear
 from jaxsplit.methods.absolute import AbsADMM
 from jaxsplit.methods.admm import ADMM
@@ -92,7 +92,8 @@ def default(problem: Problem, point: State, unrolled: bool, float64: bool | None
 def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) -> Iterator[_Row]:
     """The first row that fits is the default. Later ones are not worked out, to save time."""
     solves, working_set = not unrolled, (Stage(WorkingSet()),)  # only first-order steps unroll
-    yield solves and WorkingSet.suits_entrywise(problem), working_set, ()
+    is_known = on_matrix(problem.f)  # a loss of the user's own may need Newton's method after
+    yield solves and is_known and WorkingSet.suits_entrywise(problem), working_set, ()
 
     factorizes = solves and prefers_interior_point(problem, point.x.shape)
     has_dual = solves and Duality.suits(problem)

@@ -16,6 +16,7 @@ from jaxsplit.core.precision import in_float64
 from jaxsplit.core.pytree import Node, cast, signature, static
 from jaxsplit.functions import parameters
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.fits import as_fit
 from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.guarded import GuardedADMM
@@ -120,8 +121,8 @@ class Plan(Node):
         """Those that shorten the first call, and leave later ones as fast."""
         problem = self.problem
         if isinstance(self.method, WorkingSet):
-            if on_matrix(problem.f) and WorkingSet.suits(problem) and not is_spread(problem):
-                return working_set_options(problem.f.A, self.g)
+            if WorkingSet.suits(problem) and (fit := as_fit(problem.f)) and not is_spread(problem):
+                return working_set_options(fit.A, self.g)
             return ()
         return (backend.without_tree_reductions() + backend.with_older_emitters()) * self.is_small
 

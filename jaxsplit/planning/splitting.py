@@ -8,11 +8,11 @@ from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.pytree import fields, nodes
 from jaxsplit.functions.affine import Equal
 from jaxsplit.functions.base import Function, field_shapes
+from jaxsplit.functions.fits import as_fit
 from jaxsplit.functions.losses import Huber
 from jaxsplit.functions.ordered import Simplex
 from jaxsplit.functions.separable import Box, Separable, SquaredDistance, Zero
 from jaxsplit.functions.shapes import argument_shape
-from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.functions.sums import Model, Term, terms_of
 from jaxsplit.operators.base import Operator
@@ -50,7 +50,7 @@ def _arranged(model: Function, parts: _Parts) -> tuple[Part, Part, Operator | No
     quadratics, smooth, direct, mapped = parts
     if not mapped and len(direct) <= 1:
         g = direct[0] if direct else made(Zero)
-        if len(smooth) == 1 and on_matrix(smooth[0].h) and isinstance(g.h, Separable):
+        if len(smooth) == 1 and as_fit(smooth[0].h) and isinstance(g.h, Separable):
             return smooth[0], merging.folded(g, quadratics), None  # keeps a working set
         return parts.all_smooth(), g, None
 

@@ -37,7 +37,7 @@ def suits(model: QuadraticModel) -> bool:
     if any(isinstance(node, Penalty) for node in nodes(model.g)):
         return False
     is_sparse = isinstance(model.A, Sparse) and is_entrywise(model.A, model.g)
-    return is_sparse and model.g.convex
+    return is_sparse and model.g.convex and model.coupling is None
 
 
 def solve(model: QuadraticModel, priority: Array, tol: Array) -> tuple[Array, Array]:

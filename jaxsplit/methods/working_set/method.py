@@ -13,9 +13,10 @@ from jaxsplit.core.pytree import nodes, static
 from jaxsplit.derivatives import derivative
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import first_column
+from jaxsplit.functions.fits import as_fit
 from jaxsplit.functions.losses import KL
 from jaxsplit.functions.separable import Separable
-from jaxsplit.functions.smooth import LeastSquares, LinearModel, on_matrix
+from jaxsplit.functions.smooth import LeastSquares, LinearModel
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set import lanes, rounds, tuning
 from jaxsplit.methods.working_set.model import QuadraticModel, is_entrywise
@@ -65,7 +66,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
 
     @staticmethod
     def suits(problem: Problem) -> TypeGuard[Composite]:
-        if not (isinstance(problem, Composite) and problem.K is None and on_matrix(problem.f)):
+        if not (isinstance(problem, Composite) and problem.K is None and as_fit(problem.f)):
             return False
         _, A, g = _parts(problem)
         if problem.is_complex or any(isinstance(node, KL) for node in nodes(g)):
@@ -91,8 +92,8 @@ class WorkingSet(Method[Composite, _Memory, Array]):
     def init(self, problem: Composite, start: Start = None) -> _State:
         if not self.suits(problem):
             raise TypeError(
-                "WorkingSet needs Composite(LeastSquares, Logistic or the like, a separable g or "
-                "GroupL1) with a real matrix and no K, or such a sum; "
+                "WorkingSet needs a smooth loss on a real matrix, such as LeastSquares(A, b) or "
+                "Smooth(fn).of(A), and a separable penalty or one on groups; "
                 "leave out method to get one that fits"
             )
         state = start if isinstance(start, Evaluated) else problem.starting_point(start)
@@ -104,7 +105,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         memory = _Memory(
             None if isinstance(f, LeastSquares) else A(x),
             _first_level(A, g, x, gradient),
-            real_scalar(0, x),
+            real_scalar(not f.convex, x),
             real_scalar(not isinstance(f, LeastSquares) and jnp.all(x == 0), x),
             jnp.asarray(False),
         )
@@ -124,7 +125,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         g = g.heavier(boost) if isinstance(g, Separable) else g
         fixed = lax.stop_gradient((f, A, g, problem.g.weak_convexity(), state))
         new, has_jumped = _round(self.is_lean, *fixed)
-        x = derivative.minimizer(f, g, new.x)
+        x = derivative.minimizer(problem.f, g, new.x)
         assert new.gradient is not None
         # Stationarity does not show that more jumps would gain. An unsettled multiplier does.
         boost = boost if g.convex else jnp.where(has_jumped, 8 * boost, boost)
@@ -161,12 +162,13 @@ def _model(f: LinearModel, A: Matrix, g: Function, state: _State) -> QuadraticMo
     x, z, coupling = state.x, state.memory.z, None
     assert state.gradient is not None
     weights = jnp.asarray(f.loss_curvature_bound() if z is None else f.loss_curvature(z))
+    typical = jnp.mean(weights)
     if z is not None:
-        damping = jnp.maximum(state.memory.damping, epsilon(x))
-        weights += damping * (f.safe_curvature(z) - weights)
-        if (coupling := f.loss_coupling(z)) is not None:
-            coupling *= jnp.sqrt(1 - damping)
-    typical = jnp.mean(weights if coupling is None else weights - coupling**2)
+        damping, safe = jnp.maximum(state.memory.damping, epsilon(x)), f.safe_curvature(z)
+        weights += damping * (safe - weights)
+        typical = jnp.mean(weights)
+        if (hessian := f.loss_hessian(z)) is not None:
+            weights, coupling = jnp.asarray(damping * safe), (1 - damping, hessian)
     gradient, diagonal = f.centred(state.gradient), positive_or(typical, 1) * state.setup
     return QuadraticModel(A, weights, g, x, gradient, diagonal, coupling=coupling)
 
@@ -201,6 +203,7 @@ def _after(
     if before is not None:  # the model can be wrong
         z = jnp.where(round_.is_wanted, z, before)
         x, z, share = _shortened(f, g, (old.x, before), (x, z), old.setup)
+        failed = (share == 0) & (damping == 1) & (level == 0)
         raised = jnp.clip(tuning.DAMPING_FACTOR * damping, tuning.LEAST_DAMPING, 1)
         damping = jnp.where(share == 1, damping / tuning.DAMPING_FACTOR, raised)
         was, now = f.loss_curvature(before), f.loss_curvature(z)
@@ -211,7 +214,6 @@ def _after(
     )
     gradient, steps = A.adjoint(f.loss_gradient(z)), old.inner_steps + steps
     x, value = f.centred(x), f.loss(z)
-    failed = jnp.asarray(False)
     if before is None:  # the model is exact, so only rounding can raise the objective
         assert old.value is not None and old.gradient is not None
         was = old.value + g(old.x)
@@ -250,9 +252,9 @@ def _shortened(
 
 
 def _parts(problem: Composite) -> tuple[LinearModel, Matrix, Function]:
-    f, g = problem.f, problem.g
-    assert isinstance(f, LinearModel) and isinstance(f.A, Matrix)
-    return f, f.A, g
+    f = as_fit(problem.f)
+    assert f is not None and isinstance(f.A, Matrix)
+    return f, f.A, problem.g
 
 
 def _schedule(A: Matrix, g: Function) -> tuning.Schedule:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxsplit.core.inputs import PyTree
-from jaxsplit.core.numerics import epsilon, short_sum
+from jaxsplit.core.numerics import epsilon
 from jaxsplit.functions.separable import Separable
 from jaxsplit.methods.working_set import tuning
 from jaxsplit.operators.dense import Matrix, pick
@@ -32,7 +33,7 @@ class QuadraticModel(NamedTuple):
     gradient: Array
     diagonal: Array  # of the Hessian, roughly
     movable: Array | bool = True
-    coupling: Array | None = None  # c for each row, if its curvature is diag(weights) − ccᵀ
+    coupling: tuple[Array, Partial] | None = None  # a share of a Hessian that is not diagonal
 
     @property
     def deepest_cut(self) -> float:
@@ -46,13 +47,14 @@ class QuadraticModel(NamedTuple):
         return QuadraticModel(A, self.weights, g, x, gradient, diagonal, kept, self.coupling)
 
     def hessian(self, v: Array) -> Array:
-        dtype = self.A.A.dtype
-        image = self.A(v.astype(dtype))
-        bend = self.weights.astype(dtype) * image
-        if self.coupling is not None:
-            coupling = self.coupling.astype(dtype)
-            bend -= coupling * short_sum((coupling * image).T)[:, None]
-        return self.A.adjoint(bend).astype(v.dtype)
+        return self.A.adjoint(self.loss_hessian(self.A(v.astype(self.A.A.dtype)))).astype(v.dtype)
+
+    def loss_hessian(self, image: Array) -> Array:
+        product = self.weights.astype(image.dtype) * image
+        if self.coupling is None:
+            return product
+        share, hessian = self.coupling
+        return product + (share * hessian(image.astype(self.x.dtype))).astype(image.dtype)
 
     def change(self, x: Array, move: Array, gradient: Array, push: Array) -> Array:
         """Each entry's share of the objective's change from x to x + move.

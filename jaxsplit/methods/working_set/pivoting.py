@@ -8,6 +8,7 @@ penalty counts by its tangent, so every move lowers the objective.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +35,7 @@ def _hessian(model: QuadraticModel) -> Array:
     if not isinstance(model.A, Dense):  # a column at a time, so that sparse stays sparse
         return lax.map(model.hessian, jnp.eye(len(model.x), dtype=model.x.dtype))
     columns = model.A.A
-    return contract(columns * jnp.reshape(model.weights, (-1, 1)), columns, (0, 0))
+    return contract(jax.vmap(model.loss_hessian, 1, 1)(columns), columns, (0, 0))
 
 
 def _inverse_on(members: Array, matrix: Array, ridge: float) -> Array:
