@@ -30,7 +30,9 @@ from jaxsplit.operators.base import Operator, Product, Scaled, Sum, size_of
 from jaxsplit.operators.build import Stack, join_flat
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
+from jaxsplit.operators.entries import has_grid
 from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.operators.named import BlockRow
 
 # The most that is ever spent: 0.5 GB for a matrix in float64.
 _MAX_ENTRIES = backend.MAX_FACTORED_SIDE**2
@@ -105,16 +107,12 @@ def affordable_work(form: Piecewise, is_sparse: bool) -> float:
     return _WORK_IF_LINEAR if is_linear else _WORK
 
 
-def has_grid(form: Piecewise) -> bool:
-    operators = (A for A in nodes(form) if isinstance(A, Operator))
-    return any(A.on_grid and len(A.in_shape or ()) > 1 for A in operators)
-
-
 def _is_explicit(A: Operator) -> bool:
     if isinstance(A, FiniteDifference):
         return len(A.shape) == 1
     return isinstance(
-        A, Matrix | Identity | Diagonal | Reshape | Slice | Stack | Scaled | Product | Sum
+        A,
+        Matrix | Identity | Diagonal | Reshape | Slice | Stack | BlockRow | Scaled | Product | Sum,
     )
 
 

@@ -13,6 +13,8 @@ Numeric: TypeAlias = jax.Array | float
 Shape: TypeAlias = tuple[int, ...]
 PyTree: TypeAlias = Any  # Python's types cannot describe one
 
+NAMED: Shape = (-1,)  # stands for that of an x in named blocks, until they are laid out
+
 
 class Requirement(NamedTuple):
     """An entrywise test that works on NumPy arrays and on tracers, and the words for it."""

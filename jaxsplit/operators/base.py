@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsplit.core.inputs import Input, Numeric, Shape, as_array
+from jaxsplit.core.inputs import NAMED, Input, Numeric, Shape, as_array
 from jaxsplit.core.jaxprs import relax_products_on_cpu
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import Given, Node, data
@@ -75,6 +75,8 @@ class Operator(Node):
         return with_library_settings(self._backward)(self._argument(y, self.out_shape, "y"))
 
     def _argument(self, value: Input, shape: Shape | None, name: str) -> Array:
+        if shape == NAMED:
+            return value
         array = as_array(value, name)
         if shape is not None and not self._takes(array.shape, shape):
             raise ValueError(

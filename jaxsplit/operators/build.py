@@ -2,7 +2,7 @@
 
 import itertools
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeVar
 
 import jax
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.closures import Callback, LinearMap, as_closure
-from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_floats, as_shape
+from jaxsplit.core.inputs import NAMED, Input, Numeric, PyTree, Shape, as_floats, as_shape
 from jaxsplit.core.pytree import Changes, Given, converted, nodes, static
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.operators import sparse
 from jaxsplit.operators.base import Basis, Operator, output_shape, size_of
 from jaxsplit.operators.dense import Dense, Matrix
 from jaxsplit.operators.diagonal import Diagonal
+from jaxsplit.operators.named import BlockRow, is_matrices, with_trailing
 
 T = TypeVar("T", bound=Numeric | None)
 
@@ -25,7 +26,8 @@ def as_operator(value: Input, name: str = "A") -> Operator:
     """A matrix as an operator, for use in their algebra.
 
     Args:
-        value: a dense matrix, a sparse one from SciPy or JAX, or a number.
+        value: a dense matrix, a sparse one from SciPy or JAX, or a number. A dict of operators
+            `{"u": A, "v": B}` is the map from named blocks to A·u + B·v.
         name: what errors call it.
 
     Returns:
@@ -40,6 +42,13 @@ def as_operator(value: Input, name: str = "A") -> Operator:
     """
     if isinstance(value, Operator):
         return value
+    if isinstance(value, Mapping):
+        if not value or not all(isinstance(key, str) for key in value):
+            raise TypeError(f"{name} is a dict, so it must map the names of blocks to operators")
+        parts = tuple(as_operator(part, f"{name}[{key!r}]") for key, part in value.items())
+        if any(part.in_shape == NAMED for part in parts):
+            raise TypeError(f"{name} has a dict within a dict; blocks have no blocks of their own")
+        return BlockRow(parts, tuple(value))
     # Asked of the type, because a data frame's columns are attributes too.
     from_scipy, from_jax = hasattr(type(value), "tocsc"), hasattr(type(value), "nse")
     if callable(value):
@@ -76,8 +85,8 @@ def fit_target(A: Operator, b: Array, owner: str, names: str = "A b") -> tuple[O
         return A, b[..., 0]
     if shape == () and size_of(wanted) == 1:
         return A, jnp.reshape(b, wanted)
-    if isinstance(A, Matrix) and shape[:1] == wanted:
-        return A.replace(trailing=shape[1:]), b
+    if is_matrices(A) and shape[:1] == wanted:
+        return with_trailing(A, shape[1:]), b
     matrix, target = names.split()
     fix = f"give {target} that shape"
     if isinstance(A, Matrix):

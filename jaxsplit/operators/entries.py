@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.core.inputs import Numeric, Shape
+from jaxsplit.core.inputs import Numeric, PyTree, Shape
 from jaxsplit.core.numerics import divide, geometric_mean, sqrt
 from jaxsplit.core.pytree import nodes, static
 from jaxsplit.operators.base import (
@@ -24,6 +24,7 @@ from jaxsplit.operators.dense import Dense
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.eigenvalues import probe
 from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.operators.named import BlockRow
 from jaxsplit.operators.sparse import Sparse
 
 _WRITTEN_OUT_UP_TO = 1 << 16  # entries of an operator that is known only by its products
@@ -58,6 +59,8 @@ def _entrywise(A: Operator, like: Array, counting: bool) -> Operator:
             return A.replace(A=of(A.A))
         case Scaled():
             return A.replace(factor=of(A.factor), operator=of_part(A.operator))
+        case BlockRow():
+            return A.mapped(lambda part: of_part(part, jnp.zeros(part.in_shape or (), like.dtype)))
         case Stack():
             return A.replace(operators=tuple(map(of_part, A.operators)))
         case Sum():
@@ -87,6 +90,20 @@ def is_uniform(A: Operator) -> bool:
     if isinstance(A, Scaled | Sum | Product | Adjoint | Stack):
         return all(map(is_uniform, filter(_is_operator, jax.tree.leaves(vars(A), _is_operator))))
     return A.on_grid or multiple_of_identity(A) is not None
+
+
+def is_uniform_in_blocks(A: Operator) -> bool:
+    """Whether one unit for each named block would do, as far as its stored entries tell."""
+    if not any(isinstance(node, BlockRow) for node in nodes(A)):
+        return is_uniform(A)
+    stored = (node for node in nodes(A) if isinstance(node, Dense | Sparse | Diagonal))
+    return all(map(is_uniform, stored))
+
+
+def has_grid(tree: PyTree) -> bool:
+    """Whether it holds an operator on the grid of an image or a volume."""
+    operators = (A for A in nodes(tree) if isinstance(A, Operator))
+    return any(A.on_grid and len(A.in_shape or ()) > 1 for A in operators)
 
 
 def holds_stack(A: Operator) -> bool:

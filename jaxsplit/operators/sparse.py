@@ -1,5 +1,7 @@
 """Sparse matrices as lists of entries, multiplied by gather and scatter-add."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +12,7 @@ from jaxsplit.core.inputs import Input, Shape, as_array, is_traced
 from jaxsplit.core.lanes import in_turn
 from jaxsplit.core.numerics import squared_abs
 from jaxsplit.core.pytree import static
+from jaxsplit.operators.base import Operator
 from jaxsplit.operators.dense import Matrix, pick
 
 
@@ -134,6 +137,29 @@ def by_label(labels: np.ndarray) -> Sparse:
     return _assembled(
         np.ones(size, np.float32), labels, np.arange(size), np.arange(size + 1), shape
     )
+
+
+def side_by_side(parts: Sequence[tuple[Operator | None, int]], height: int) -> Sparse | None:
+    """Of matrices, diagonals and gaps, each with its width. None if a pattern is traced."""
+    found: list[Input] = []
+    for A, width in parts:
+        if isinstance(A, Sparse):
+            if is_traced(A.rows, A.starts):
+                return None
+            starts = np.asarray(A.starts)
+            own = A.A[: starts[-1]], np.asarray(A.rows)[: starts[-1]], np.diff(starts)
+        elif isinstance(A, Matrix):
+            own = A.A.T.ravel(), np.tile(np.arange(height), width), np.full(width, height)
+        elif A is not None:
+            own = A(jnp.ones(width, jnp.float32)), np.arange(width), np.ones(width, int)
+        else:
+            own = jnp.zeros(0, jnp.float32), np.zeros(0), np.zeros(width, int)
+        found.append(own)
+    values, rows, lengths = zip(*found, strict=True)
+    counts = np.concatenate(lengths)
+    cols, starts = np.repeat(np.arange(len(counts)), counts), np.append(0, np.cumsum(counts))
+    shape = height, len(counts)
+    return _assembled(jnp.concatenate(values), np.concatenate(rows), cols, starts, shape)
 
 
 def from_jax(matrix: Input) -> Sparse:

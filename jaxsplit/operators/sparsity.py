@@ -13,6 +13,7 @@ from jaxsplit.operators.build import MatrixFree, Stack
 from jaxsplit.operators.dense import Dense
 from jaxsplit.operators.diagonal import Diagonal, Identity, Reshape, Slice
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
+from jaxsplit.operators.named import BlockRow
 from jaxsplit.operators.sparse import Sparse
 
 _MAX_ENTRIES = 1 << 24  # of a pattern that is larger than what the operator stores
@@ -45,6 +46,8 @@ def pattern(A: Operator, shape: Shape) -> Input:
             return _of_convolution(A)
         case MatrixFree():
             return detection.pattern(A)
+        case BlockRow():
+            return pattern(A.expanded(), shape)
         case Stack():
             return _stacked([pattern(part, shape) for part in A.operators])
         case Adjoint():

@@ -19,6 +19,7 @@ from jaxsplit.functions.groups import GroupL1
 from jaxsplit.linear.sparse.layout import Layout, NewtonTerms
 from jaxsplit.operators.base import Operator, size_of
 from jaxsplit.operators.build import MatrixFree, has_filters
+from jaxsplit.operators.entries import has_grid
 from jaxsplit.operators.imaging import Convolution, FiniteDifference
 from jaxsplit.operators.sparse import Sparse
 from jaxsplit.planning.memory import Remembered
@@ -99,7 +100,7 @@ def _task(problem: Problem, named: _Named) -> _Task | None:
     probes = any(isinstance(node, MatrixFree) for node in nodes(form))
     is_cheap = dense is not None and dense.work <= (_CHEAP_BESIDE_PROBING if probes else _CHEAP)
     most = _WORK_IF_NAMED if is_named else newton.affordable_work(form, is_sparse=True)
-    least = size * (_PER_PIXEL if newton.has_grid(form) else _PER_UNKNOWN)
+    least = size * (_PER_PIXEL if has_grid(form) else _PER_UNKNOWN)
     if is_cheap or least > most or not hessians.has_parts(form.smooth):
         return None
     blocks = hessians.blocks_of(form.smooth, form.K.operators)
