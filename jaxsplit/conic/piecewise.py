@@ -16,6 +16,7 @@ from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function, is_quadratic
 from jaxsplit.functions.derived import Plus, summands
 from jaxsplit.functions.forms import Piece
+from jaxsplit.functions.named import BlockSum
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.linear.sparse.layout import Layout
@@ -203,8 +204,12 @@ def _eliminated(g: Function, A: Operator, c: Numeric, shape: Shape) -> list[Segm
         parts = zip(g.functions, A.operators, targets, A.shapes, strict=True)
     found = []
     for h, K, target, own in parts:
-        if (term := _rough(h, own)) is None:
-            return None
-        is_entrywise = isinstance(term, Separable) and K.spectrum(Basis.ENTRIES) is not None
-        found.append(Segment(term, K, target, is_entrywise))
+        is_diagonal, terms = K.spectrum(Basis.ENTRIES) is not None, [(h, K, own)]
+        if isinstance(h, BlockSum) and h.shapes:
+            each = zip(h.functions, selections(h.shapes), h.shapes, strict=True)
+            terms = [(part, select @ K, block) for part, select, block in each]
+        for part, rows, block in terms:
+            if (term := _rough(part, block)) is None:
+                return None
+            found.append(Segment(term, rows, target, is_diagonal and isinstance(term, Separable)))
     return found

@@ -7,6 +7,7 @@ from jaxsplit.convergence.constrained import constrained_test
 from jaxsplit.convergence.residual import Residual, Test
 from jaxsplit.convergence.unconstrained import unconstrained_test
 from jaxsplit.core.inputs import Numeric
+from jaxsplit.core.pytree import nodes
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.composite import Composite
@@ -24,7 +25,7 @@ def convergence_test(
     if (
         isinstance(problem, Composite)
         and problem.has_gradient
-        and not isinstance(problem.g, Denoiser)
+        and not any(isinstance(node, Denoiser) for node in nodes(problem.g))
     ):
         own = unconstrained_test(problem.f, problem.g, start, tol, is_lean)
     else:

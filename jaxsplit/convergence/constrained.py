@@ -28,6 +28,7 @@ from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, inner
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LinearModel
+from jaxsplit.operators import entries
 from jaxsplit.operators.build import has_filters
 from jaxsplit.problems.base import Problem
 from jaxsplit.problems.state import State
@@ -42,7 +43,8 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
     row_unit, floor, rounding = found.units.rows, floor_share(start.x), rounding_share(start.x)
     per_row = jnp.where(found.is_reached, 1 / row_unit, 0)
     # Among an image's pixels, which share their unit, some always lag far behind the rest.
-    is_image = found.is_tied[0] and start.x.ndim > 1 or has_filters(problem)
+    K = problem.blocks(start.x, start.y, start.dual)[0].K
+    is_image = entries.has_grid(K) or has_filters(problem)
     peak_ratio = min(math.sqrt(start.x.size) / 16, 32) if is_image else 1
     at_start = (at_zero(h, start.x) for h in summands(problem.f) if isinstance(h, LinearModel))
     fits = [rows * target**2 for _, rows, target in at_start]
@@ -101,7 +103,7 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
                 error = jnp.fmin(error, instead)
             spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
             borrowed = slope.with_offset * (spreads_rounding or floor)
-            # Where most costs are prohibitive, their rounding must still not move the other entries.
+            # Where most costs are prohibitive, their rounding must not move the other entries.
             most = v.curvature * length.with_offset / rounding**0.5
             borrowed = jnp.where(is_curved & (v.cost > 0), jnp.minimum(borrowed, most), borrowed)
             residuals.append(worst(error, v.terms + borrowed, size))

@@ -17,6 +17,7 @@ from jaxsplit.core.inputs import Numeric
 from jaxsplit.core.numerics import divide, norm, positive_or, reduce_together, squared_abs
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.groups import Grouped, GroupPenalty, SparseGroups
+from jaxsplit.functions.named import BlockSum
 from jaxsplit.functions.separable import Separable
 
 _STEPS = 100  # of conjugate gradients towards d: more would prove more, at two products each
@@ -89,6 +90,8 @@ class Gap(NamedTuple):
 
 
 def _has_known_slopes(g: Function) -> bool:
+    if isinstance(g, BlockSum):
+        return all(map(_has_known_slopes, g.functions))
     return g.smooth or isinstance(g, Separable | Grouped | SparseGroups | GroupPenalty)
 
 

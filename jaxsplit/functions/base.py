@@ -17,6 +17,7 @@ from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.forms import Piece, QuadraticForm
 from jaxsplit.linear.equilibration import symmetric_diagonal
 from jaxsplit.operators.base import Basis, Operator
+from jaxsplit.operators.diagonal import Identity
 from jaxsplit.operators.eigenvalues import NORM_MARGIN, largest_eigenvalue, smallest_eigenvalue
 
 
@@ -76,13 +77,25 @@ class Function(Node):
         """x ↦ h(Ax − b), as a term for a sum.
 
         Args:
-            A: an operator, a dense or sparse matrix, or a number; by default the identity.
+            A: an operator, a dense or sparse matrix, or a number; by default the identity. A dict
+                of those, `{"u": A, "v": B}`, stands for A·u + B·v on named blocks.
             b: a number, or an array of the shape of Ax.
 
         Returns:
             A function of x.
         """
         return composed(self, A, b)
+
+    def on(self, name: str) -> "Function":
+        """The same term, acting on one of several unknowns.
+
+        Args:
+            name: of that block, as a key of `start` and of the solution's x.
+
+        Returns:
+            A function of a dict of blocks.
+        """
+        return composed(self, {name: Identity()}, 0)
 
     def __add__(self, other: "Function") -> "Function":
         return added(self, other) if isinstance(other, Function) else NotImplemented

@@ -27,7 +27,7 @@ from jaxsplit.functions.separable import Separable
 from jaxsplit.functions.smooth import LinearModel, check_row_weights
 from jaxsplit.functions.transformed import transformed
 from jaxsplit.operators.build import fit_target
-from jaxsplit.operators.dense import Matrix
+from jaxsplit.operators.named import is_matrices, with_trailing
 
 
 class Poisson(LinearModel):
@@ -115,15 +115,15 @@ class Multinomial(LinearModel):
     def check(self) -> Changes:
         check_count(self.classes, "Multinomial: classes", 2)
         A = self.A
-        if not isinstance(A, Matrix):
+        if not is_matrices(A):
             if A.out_shape != (*jnp.shape(self.labels), self.classes):
                 raise ValueError("Multinomial: A must give a row of scores for each label")
             labels = self.labels
         else:
-            _, labels = fit_target(A.replace(trailing=()), self.labels, "Multinomial", "A labels")
+            _, labels = fit_target(with_trailing(A, ()), self.labels, "Multinomial", "A labels")
             if labels.ndim != 1:
                 raise ValueError("Multinomial: give one label for each row, not a one-hot matrix")
-            A = A.replace(trailing=(self.classes,))
+            A = with_trailing(A, (self.classes,))
         check_row_weights("Multinomial", self.weight, "labels", labels)
         if not is_traced(labels) and np.max(np.asarray(labels)) >= self.classes:
             raise ValueError(f"Multinomial: labels must be below classes = {self.classes}")

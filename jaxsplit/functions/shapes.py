@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxsplit.core.inputs import Shape
+from jaxsplit.core.inputs import NAMED, Shape
 from jaxsplit.functions.base import Function
 
 
@@ -42,6 +42,10 @@ def _broadcasts(own: Shape, shape: Shape) -> bool:
 
 
 def check_fit(h: Function, shape: Shape, name: str, source: str) -> None:
+    if NAMED in (h.shape, shape) and not fits(h, shape):
+        raise ValueError(
+            f"of {name} and {source}, only one acts on named blocks; give the other its .on(name)"
+        )
     if h.shape not in (None, shape):
         raise ValueError(
             f"{name} takes shape {h.shape} but {source} gives it shape {shape}; make them agree, "

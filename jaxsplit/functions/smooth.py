@@ -1,6 +1,7 @@
 """Data-fit terms and other smooth functions."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeGuard
 
 import jax
@@ -312,11 +313,11 @@ class Smooth(Function):
         return (x,) if self.params is None else (x, self.params)
 
     def __call__(self, x: Array) -> Array:
-        x = jnp.asarray(x)
+        x = x if isinstance(x, Mapping) else jnp.asarray(x)
         value = jnp.asarray(self.fn(*self._arguments(x)))
         if value.shape:
             raise ValueError(f"Smooth: fn must return one number, got shape {value.shape}; sum it")
-        return value.astype(jnp.result_type(x.real, 1.0))
+        return value.astype(jnp.finfo(jnp.result_type(*jax.tree.leaves(x), 1.0)).dtype)
 
     def traced_for(self, like: Array) -> "Smooth":
         fn = Scalar.of(self.fn, (like,), *self._arguments(like)[1:])

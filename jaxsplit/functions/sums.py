@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core.closures import Callback
-from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape, as_array, is_traced
+from jaxsplit.core.inputs import NAMED, Input, Numeric, PyTree, Shape, as_array, is_traced
 from jaxsplit.core.pytree import Changes, Given, Node, converted, data, fields
 from jaxsplit.functions.base import Function, Wrapper, added, composed, is_quadratic
 from jaxsplit.functions.forms import QuadraticForm
 from jaxsplit.functions.separable import Separable, Zero
 from jaxsplit.functions.shapes import argument_shape, check_fit, fits, joint_shapes
 from jaxsplit.functions.transformed import transformed
-from jaxsplit.operators.base import Operator, output_shape
+from jaxsplit.operators.base import Operator, Product, output_shape
 from jaxsplit.operators.build import as_operator, fit_target, has_no_rows
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.diagonal import Identity
+from jaxsplit.operators.named import BlockRow, is_matrices, with_trailing
 
 
 class Term(Wrapper):
@@ -40,8 +41,8 @@ class Term(Wrapper):
         if A is not None and b is not None and jnp.ndim(b) and A.out_shape != (1, *b.shape):
             A, b = fit_target(A, b, name)
         own = argument_shape(self.h)
-        if isinstance(A, Matrix) and own is not None and own[:1] == A.out_shape:
-            A = A.replace(trailing=own[1:])
+        if A is not None and is_matrices(A) and own is not None and own[:1] == A.out_shape:
+            A = with_trailing(A, own[1:])
         if shape := (A and A.out_shape) or (None if b is None else jnp.shape(b)):
             check_fit(self.h, shape, type(self.h).__name__, "b" if A is None else "A")
         return {"A": A, "b": b}
@@ -97,6 +98,10 @@ class Term(Wrapper):
         return self.replace(h=self.h.traced_for(image), A=self.A and self.A.traced_for(like))
 
     def __repr__(self) -> str:
+        if isinstance(self.A, BlockRow) and len(self.A.names) == 1:
+            ((name, A),) = self.A.items()
+            own = self.replace(A=None if isinstance(A, Identity) else A)
+            return f"{brief(own if own.A or own.b is not None else own.h)}.on({name!r})"
         parts = [brief(part) for part in (self.A, self.b) if part is not None]
         return f"{brief(self.h)}.of({'b=' * (self.A is None and bool(parts))}{', '.join(parts)})"
 
@@ -162,14 +167,23 @@ def _(h: Function, A: Input, b: Input) -> Function:
     b = None if isinstance(b, int | float) and b == 0 else b
     if isinstance(h, Model):
         return Model(tuple(composed(term, A, b) for term in h.terms))
+    if h.shape == NAMED:
+        raise TypeError(f"{brief(h)} acts on named blocks already; put the operator in its dict")
     if not isinstance(h, Term):
         return Term(h, A, b)
     inner = Term(Zero(), A, b)
     if h.A is not None and inner.b is not None:
         inner = inner.replace(b=h.A(jnp.broadcast_to(inner.b, h.A.in_shape or jnp.shape(inner.b))))
-    A = h.A @ inner.A if h.A is not None and inner.A is not None else h.A or inner.A
+    A = h.A or inner.A if h.A is None or inner.A is None else _product(h.A, inner.A)
     shifts = [shift for shift in (h.b, inner.b) if shift is not None]
     return Term(h.h, A, sum(shifts) if shifts else None)
+
+
+def _product(left: Operator, right: Operator) -> Operator:
+    """An operator on one block stays one, which planning can see."""
+    if isinstance(right, BlockRow) and len(right.names) == 1:
+        return right.mapped(lambda A: left if isinstance(A, Identity) and not A.shape else left @ A)
+    return left @ right
 
 
 def _widened(h: Function, shape: Shape) -> Function:
@@ -185,6 +199,10 @@ def brief(part: PyTree) -> str:
         return repr(part)
     if isinstance(part, Matrix):
         return f"[{part.out_shape[0]}×{part.in_shape[0]}]"
+    if isinstance(part, BlockRow):
+        return "{" + ", ".join(f"{name!r}: {brief(A)}" for name, A in part.items()) + "}"
+    if isinstance(part, Product) and isinstance(part.right, Identity):
+        return brief(part.left)
     if isinstance(part, Callback):
         return "fn"
     if isinstance(part, Node):

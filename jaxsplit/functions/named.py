@@ -1,0 +1,101 @@
+"""A function for each block of x, as one function of the vector that joins them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsplit.core.control import select
+from jaxsplit.core.inputs import Input, Numeric, PyTree, Shape
+from jaxsplit.functions.forms import Piece
+from jaxsplit.functions.separable import Separable, Zero
+from jaxsplit.functions.structured import SeparableSum
+from jaxsplit.operators.base import size_of
+from jaxsplit.operators.build import join_flat
+
+
+class BlockSum(SeparableSum):
+    """Each function sees its block in that block's own shape."""
+
+    shape = property(lambda self: (sum(map(size_of, self.shapes)),))
+
+    def zero_thresholds(self, like: Array) -> Array:
+        return join_flat([h.zero_thresholds(block) for h, block in self.each(like)])
+
+    def slope_at_prox(self, v: Array, step: Numeric) -> Array:
+        return join_flat([h.slope_at_prox(block, step) for h, block in self.each(v)])
+
+
+def padded(values: Numeric, shapes: Sequence[Shape], index: int, mode: str = "constant") -> Array:
+    """One block's values in their place in x, with zeros or as `jnp.pad` fills the rest."""
+    sizes = list(map(size_of, shapes))
+    widths = sum(sizes[:index]), sum(sizes[index + 1 :])
+    return jnp.pad(jnp.broadcast_to(values, shapes[index]).ravel(), widths, mode)
+
+
+def entrywise(functions: Sequence[Separable], shapes: Sequence[Shape]) -> Separable:
+    """The same as `BlockSum`, but separable, so that a working set can pick any entries."""
+    joined: Separable = Zero()
+    for index, h in enumerate(functions):
+        if not isinstance(h, Zero):
+            own = np.repeat(np.arange(len(shapes)) == index, list(map(size_of, shapes)))
+            h = jax.tree.map(
+                lambda v, i=index: padded(v, shapes, i, "edge") if jnp.ndim(v) else v, h
+            )
+            joined = h if own.all() else _Either(h, joined, jnp.asarray(own))
+    return joined
+
+
+class _Either(Separable):
+    first: Separable
+    second: Separable
+    is_first: Array
+
+    smooth = False
+    convex = property(lambda self: self.first.convex and self.second.convex)
+    levels_off = property(lambda self: self.first.levels_off or self.second.levels_off)
+
+    def _each(self, ask: Callable[[Separable], PyTree]) -> PyTree:
+        return select(self.is_first, ask(self.first), ask(self.second))
+
+    def _listed(self, first: list[PyTree], second: list[PyTree], filler: PyTree) -> list[PyTree]:
+        pairs = itertools.zip_longest(first, second, fillvalue=filler)
+        return [select(self.is_first, *pair) for pair in pairs]
+
+    def entries(self, x: Array) -> Array:
+        return self._each(lambda h: h.entries(x))
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return self._each(lambda h: h.prox(v, step))
+
+    def project(self, x: Array) -> Array:
+        return self._each(lambda h: h.project(x))
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        return self._each(lambda h: h.slopes(x))
+
+    def curvature(self, x: Array) -> Array:
+        return self._each(lambda h: h.curvature(x))
+
+    def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
+        return self._each(lambda h: h.violation(x, other_gradient, scale))
+
+    def bounds(self) -> tuple[Numeric, Numeric]:
+        return self._each(lambda h: h.bounds())
+
+    def kink(self) -> Numeric:
+        return self._each(lambda h: h.kink())
+
+    def weak_convexity(self) -> Numeric:
+        return self._each(lambda h: h.weak_convexity())
+
+    def pieces(self) -> list[Piece] | None:
+        first, second = self.first.pieces(), self.second.pieces()
+        return None if first is None or second is None else self._listed(first, second, Piece(0, 0))
+
+    def heavier(self, factor: Numeric) -> Self:
+        return self.replace(first=self.first.heavier(factor), second=self.second.heavier(factor))
