@@ -4,13 +4,22 @@ After Applegate et al. (2021), but far more often. The balance then swings by tw
 and each swing damps errors that a fixed one would leave.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsplit.core import control
-from jaxsplit.core.numerics import add_scaled, divide, epsilon, positive_or, soft, squared_norm
+from jaxsplit.core.numerics import (
+    add_scaled,
+    divide,
+    epsilon,
+    positive_or,
+    short_sum,
+    soft,
+    squared_norm,
+)
 
 _GROWTH = 0.06  # of the steps so far, as the interval: at 0.3 the last digits take 4 times as long
 _NOTCHES = 4  # in an octave. A factor that moves in notches has no derivative.
@@ -24,20 +33,20 @@ _PASSES = 8  # over x and the multipliers in an update, counted in arrays of x's
 
 
 class PrimalAndDuals(NamedTuple):
-    x: Array
-    duals: list[Array]  # of each block
+    x: list[Array]  # its blocks
+    duals: list[Array]  # of each K
 
 
 class Balance(NamedTuple):
     notches: Array
     anchor: PrimalAndDuals  # at the last update
-    slope: Array  # Kᴴu then
+    slope: list[Array]  # Kᴴu then
     last: Array  # the count of steps then
 
     @classmethod
     def at(cls, start: PrimalAndDuals) -> Self:
-        notches = jnp.zeros_like(start.x.real, shape=len(start.duals))
-        return cls(notches, start, jnp.zeros_like(start.x), jnp.int32(0))
+        notches = jnp.zeros_like(start.x[0].real, shape=len(start.duals))
+        return cls(notches, start, list(map(jnp.zeros_like, start.x)), jnp.int32(0))
 
     @property
     def factors(self) -> Array:
@@ -45,22 +54,38 @@ class Balance(NamedTuple):
         return 2 ** (self.notches / _NOTCHES)
 
     def after(
-        self, count: Array, least: int, now: PrimalAndDuals, slope: Array, ratios: Array
+        self,
+        count: Array,
+        least: int,
+        now: PrimalAndDuals,
+        slope: list[Array],
+        sigmas: Array,
+        gains: Array,
     ) -> Self:
-        """If it is due: half way, on a log scale, from `ratios`, σ‖K‖, to those of the moves.
+        """If it is due: half way, on a log scale, from each σ to what the moves ask for.
 
         At `least` so many steps lie between updates.
         """
-        self, now, slope, ratios = lax.stop_gradient((self, now, slope, ratios))
+        self, now, slope, sigmas, gains = lax.stop_gradient((self, now, slope, sigmas, gains))
         interval = jnp.maximum(jnp.int32(_GROWTH * self.last), least)
 
+        def seen_by_each(lengths: Iterable[Array]) -> Array:
+            """What blocks of x with these lengths come to in each K's rows."""
+            return jnp.sqrt(short_sum(jnp.stack(list(lengths))[:, None] ** 2 * gains.T))
+
         def update(old: Self) -> Self:
-            push = jnp.abs(slope - old.slope)
-            wanted = _ratios_of_moves(old.anchor, now, push, _ROUNDINGS * interval)
-            octaves = jnp.log2(positive_or(wanted / ratios, 1)) / 2
+            anchor, roundings = old.anchor, _ROUNDINGS * interval
+            moves, pushes = add_scaled((now, slope), -1, (anchor, old.slope))
+            of_x = (
+                _primal_move(*own, roundings) for own in zip(anchor.x, moves.x, pushes, strict=True)
+            )
+            each = zip(moves.duals, anchor.duals, strict=True)
+            of_duals = [_length(du) + roundings * epsilon(u) * _length(u) for du, u in each]
+            wanted = divide(jnp.stack(of_duals), seen_by_each(of_x))
+            octaves = jnp.log2(positive_or(wanted / sigmas, 1)) / 2
             # A step that throws x about looks too short by its moves, and would grow without end.
-            size, move = _length(old.anchor.x), _length(now.x - old.anchor.x)
-            is_setting_out = _length(now.x) - size >= move / 2
+            size, move, new = (seen_by_each(map(_length, v.x)) for v in (anchor, moves, now))
+            is_setting_out = new - size >= move / 2
             is_thrown = (move > _THROWN * size) & ~is_setting_out
             octaves = jnp.where(is_thrown, jnp.maximum(octaves, 1), octaves)
             notches = _NOTCHES * jnp.clip(octaves, -_MOST_OCTAVES, _MOST_OCTAVES)
@@ -71,21 +96,18 @@ class Balance(NamedTuple):
         return control.by_device(
             # A loop of no turns leaves the anchor in place, where a branch would copy it.
             lambda: control.times(jnp.int32(is_due), lambda _, old: updated(old), self),
-            lambda: control.run_if(is_due, lambda: updated(self), self, _PASSES * slope.size),
+            lambda: control.run_if(
+                is_due, lambda: updated(self), self, _PASSES * sum(v.size for v in slope)
+            ),
         )
 
 
-def _ratios_of_moves(
-    old: PrimalAndDuals, new: PrimalAndDuals, push: Array, roundings: Array
-) -> Array:
-    """Each multiplier's over that of x, with what rounding may have held back."""
-    move, eps = add_scaled(new, -1, old), epsilon(new.x)
+def _primal_move(old: Array, move: Array, push: Array, roundings: Array) -> Array:
+    """Its length, with what rounding may have held back."""
     # Only entries that the multipliers push can be held back, so an outlier does not count.
-    rounding = eps * jnp.abs(old.x)
-    held_back = roundings * divide(jnp.sum(rounding * push), _length(push))
-    of_x = _length(soft(jnp.abs(move.x), _ROUNDINGS * rounding)) + held_back
-    each = zip(move.duals, old.duals, strict=True)
-    return divide(jnp.stack([_length(du) + roundings * eps * _length(u) for du, u in each]), of_x)
+    rounding = epsilon(old) * jnp.abs(old)
+    held_back = roundings * divide(jnp.sum(rounding * jnp.abs(push)), _length(push))
+    return _length(soft(jnp.abs(move), _ROUNDINGS * rounding)) + held_back
 
 
 def _length(v: Array) -> Array:

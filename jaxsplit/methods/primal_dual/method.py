@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import POSITIVE
-from jaxsplit.core.numerics import add_scaled, positive_or, real_scalar
+from jaxsplit.core.numerics import add_scaled, positive_or, real_scalar, short_sum
 from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.methods.primal_dual.balance import Balance, PrimalAndDuals
 from jaxsplit.methods.primal_dual.parts import Parts
@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
 
 
 class _Setup(NamedTuple):
-    norms: Array  # of each block's operator
+    gains: Array  # as `Parts.gains`: the squared norm of each K, if x is one block
     first_sigmas: Array
     curvature: Array  # a bound on that of the smooth part
 
@@ -43,7 +43,8 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
         (x, u) ← (x, u) + 1.8·(x⁺ − x, u⁺ − u)
 
     with τ = balance/‖K‖ and σ = 1/(balance·‖K‖). A least-squares term is a further block of K,
-    so a step needs only products. Without `balance`, each block's σ is adapted.
+    so a step needs only products. Without `balance`, each block's σ is adapted. Named blocks
+    of x have a τ each.
 
     Args:
         balance: √(primal step / dual step); by default adapted.
@@ -81,54 +82,62 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
             jnp.zeros_like(x, shape=output_shape(K, x.shape)) if start is None else h.gradient(K(x))
             for h, K in parts.fits
         ]
-        first = PrimalAndDuals(x, slopes + split_flat(state.dual.ravel(), shapes))
-        squares = jnp.stack([positive_or(K.squared_norm_ceiling(x), 1) for _, K in parts.blocks])
+        first = PrimalAndDuals(parts.split(x), slopes + split_flat(state.dual.ravel(), shapes))
+        gains = parts.gains(x)
+        squares = jnp.max(gains, 1)
         curvature = real_scalar(0 if parts.smooth is None else parts.smooth.lipschitz(x), x)
         # ADMM's rho plays the part of σ. Every block starts with as large a share of 1/τ.
         share = jnp.mean(squares[len(parts.fits) :]) if parts.terms else 1
         sigmas = natural_rho(problem, x, state.y, state.dual) * share / squares
         memory = _Memory(first, Balance.at(first) if self.balance is None else None)
-        return state.carrying(memory, _Setup(jnp.sqrt(squares), sigmas, curvature))
+        return state.carrying(memory, _Setup(gains, sigmas, curvature))
 
     def step_sizes(self, state: _State) -> tuple[Array, Array]:
-        """τ, and each block's σ."""
-        norms, sigmas, curvature = state.setup
+        """τ for each block of x, and σ for each K."""
+        gains, sigmas, curvature = state.setup
         if self.balance is not None:
-            sigmas = 1 / (self.balance * norms)
+            sigmas = 1 / (self.balance * jnp.sqrt(jnp.max(gains, 1)))
         elif state.memory.balance is not None:
             sigmas *= state.memory.balance.factors
-        return 1 / (jnp.sum(sigmas * norms**2) + curvature), sigmas
+        stiffness = short_sum(sigmas[:, None] * gains) + curvature
+        return 1 / positive_or(stiffness, jnp.max(stiffness)), sigmas
 
     def step(self, problem: Composite, state: _State) -> _State:
         parts, (tau, sigmas) = Parts.of(problem), self.step_sizes(state)
         old, balance = state.memory
-        slopes = [K.adjoint(u) for (_, K), u in zip(parts.blocks, old.duals, strict=True)]
-        slope = sum(slopes[1:], slopes[0])
-        descent = slope if parts.smooth is None else slope + parts.smooth.gradient(old.x)
-        x, subgradient = parts.prox(old.x - tau * descent, tau)
+        slopes = [
+            parts.split(K.adjoint(u)) for (_, K), u in zip(parts.blocks, old.duals, strict=True)
+        ]
+        descent = slope = [sum(own[1:], own[0]) for own in zip(*slopes, strict=True)]
+        if parts.smooth is not None:
+            descent = add_scaled(slope, 1, parts.split(parts.smooth.gradient(parts.joined(old.x))))
+        moved = [v - t * d for v, t, d in zip(old.x, tau, descent, strict=True)]
+        xs, subgradients = parts.prox(moved, tau)
 
-        ys, duals, ahead = [], [], 2 * x - old.x
+        ys, duals = [], []
+        ahead = parts.joined([2 * new - v for new, v in zip(xs, old.x, strict=True)])
         for (g, K), u, step in zip(parts.blocks, old.duals, 1 / sigmas, strict=True):
             v = K(ahead) + step * u
             ys.append(g.prox(v, step))
             duals.append(g.slope_at_prox(v, step))
 
         relaxation = self._relaxation if parts.smooth is None else _RELAXATION_WITH_GRADIENT
-        relaxed = add_scaled(old, relaxation, add_scaled(PrimalAndDuals(x, duals), -1, old))
+        relaxed = add_scaled(old, relaxation, add_scaled(PrimalAndDuals(xs, duals), -1, old))
         if balance is not None:
-            ratios = sigmas * state.setup.norms
-            balance = balance.after(state.count + 1, self._update_every, relaxed, slope, ratios)
+            steps = sigmas, state.setup.gains
+            balance = balance.after(state.count + 1, self._update_every, relaxed, slope, *steps)
 
         def of_g(blocks: list[Array], of_h: Array) -> Array:
             rows = blocks[len(parts.fits) :] + [of_h] * parts.is_of_g
             return join_flat(rows).reshape(state.y.shape)
 
-        y, dual = of_g(ys, x), of_g(duals, subgradient)
+        x = parts.joined(xs)
+        y, dual = of_g(ys, x), of_g(duals, parts.joined(subgradients))
         return state.replace(x=x, y=y, dual=dual, memory=_Memory(relaxed, balance))
 
     def record(self, state: _State) -> dict[str, Array]:
         tau, sigmas = self.step_sizes(state)
-        return {"balance": jnp.sqrt(tau / sigmas[-1])}
+        return {"balance": jnp.sqrt(tau[0] / sigmas[-1])}
 
 
 class DouglasRachford(PrimalDual):
