@@ -20,7 +20,8 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.parameters import times, with_finite_weights
 from jaxsplit.functions.separable import Box, Separable
 from jaxsplit.functions.smooth import on_matrix
-from jaxsplit.functions.sums import terms_of
+from jaxsplit.functions.sums import Term, terms_of
+from jaxsplit.planning import blocks
 from jaxsplit.planning.plan import Plan
 from jaxsplit.problems.composite import Composite
 
@@ -58,11 +59,11 @@ def _max_weight(plan: Plan, factor: Numeric) -> Array:
     plan, point = plan.prepared(None)
     f, zero, factor = plan.problem.f, jnp.zeros_like(point.x), cast(factor, point.x.dtype)
     step = prox_step(f, plan.g, zero)
-    if not jnp.ndim(factor):
-        return least_weight(FromZero(plan, f.gradient(zero), step, factor))
     *rest, last = (f, plan.g) if plan.sources is None else plan.sources.terms
-    penalised = with_finite_weights(last.with_weight(factor), zero.dtype).zero_thresholds(zero) > 0
-    if isinstance(last, Separable):  # it may hold bounds
+    if not (jnp.ndim(factor) or isinstance(last, Term) and blocks.name_of(last)):
+        return least_weight(FromZero(plan, f.gradient(zero), step, factor))
+    penalised = blocks.zero_thresholds(last.with_weight(factor), zero) > 0
+    if isinstance(last.h if isinstance(last, Term) else last, Separable):  # it may hold bounds
         rest.append(last.with_weight(0.0))
     fitted = solve(sum(rest, zero_where(penalised, zero)), start=zero)
     top = least_weight(FromZero(plan, f.gradient(fitted.x), step, factor, penalised))

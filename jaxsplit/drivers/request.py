@@ -10,7 +10,7 @@ from jaxsplit.core.pytree import require
 from jaxsplit.core.settings import with_library_settings
 from jaxsplit.drivers.run import Conditions, default_tol
 from jaxsplit.drivers.solution import LACKING_DIGITS, Solution
-from jaxsplit.drivers.unknowns import Unknowns, check_order
+from jaxsplit.drivers.unknowns import Unknowns, with_all_blocks
 from jaxsplit.functions.base import Function
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.planning.plan import Plan
@@ -36,10 +36,10 @@ def checked(problem: Input, method: Input, start: Input, tol: Input, **options: 
     check_model(problem)
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an instance, such as ADMM(); got {method!r}")
-    if (unknowns := Unknowns.of(start)) is not None:
-        check_order(problem, start)
+    tree = with_all_blocks(problem, start.x if isinstance(start, Solution) else start)
+    if (unknowns := Unknowns.of(tree)) is not None:
         problem = unknowns.shown_to(problem)
-        start = start if isinstance(start, Solution) else unknowns.flat(start)
+        start = start if isinstance(start, Solution | State | None) else unknowns.flat(tree)
     start, tol = _as_state(start), _as_tol(tol)
     plan = Plan.of(problem, method, start, tol, **options)
     # As a number, the default shares its program with any other.

@@ -1,6 +1,6 @@
-"""Unknowns that are a pytree: the methods see one vector, and the user's functions the tree."""
+"""Unknowns in a pytree or in named blocks: the methods see one vector, and the user the tree."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import jax
@@ -9,15 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.core.closures import Callback, Closure, as_arguments, restored
-from jaxsplit.core.inputs import Input, PyTree, Shape
-from jaxsplit.core.pytree import Node, nodes, static
+from jaxsplit.core.inputs import NAMED, Input, PyTree, Shape, as_floats
+from jaxsplit.core.pytree import Node, map_nodes, nodes, static
+from jaxsplit.drivers.block_shapes import block_shapes, named_rows
 from jaxsplit.drivers.solution import Solution
+from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import Smooth
 from jaxsplit.functions.structured import SeparableSum
-from jaxsplit.functions.sums import Model
+from jaxsplit.functions.sums import Model, terms_of
 from jaxsplit.operators.base import size_of
 from jaxsplit.operators.build import join_flat
+from jaxsplit.operators.named import BlockRow
 from jaxsplit.problems.base import Problem
+from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.state import State
 
 
@@ -28,9 +32,8 @@ class Unknowns(Node):
     shapes: tuple[Shape | None, ...] = static()  # of its leaves; None for one that stays
 
     @classmethod
-    def of(cls, start: Input) -> Self | None:
+    def of(cls, tree: Input) -> Self | None:
         """None for what converts to an array."""
-        tree = start.x if isinstance(start, Solution) else start
         if tree is None or isinstance(tree, State) or jax.tree_util.all_leaves([tree]):
             return None
         leaves, structure = jax.tree.flatten(tree)
@@ -57,14 +60,34 @@ class Unknowns(Node):
         return jax.tree.unflatten(structure, leaves)
 
     def shown_to(self, problem: PyTree) -> PyTree:
-        """The problem or sum, with each `Smooth` term of x itself taking the vector."""
+        """The problem or sum, with its named blocks and its `Smooth` terms taking the vector."""
+        paths = (path for path, _ in jax.tree.leaves_with_path(restored(self.rest)))
+        names = (jax.tree_util.keystr(path, simple=True, separator="/") for path in paths)
+        blocks = tuple((k, v) for k, v in zip(names, self.shapes, strict=True) if v is not None)
+
+        def laid_out(node: Node) -> Node:
+            if isinstance(node, BlockRow):
+                return node if node.blocks else node.laid_out(blocks)
+            has_rows = any(isinstance(A, BlockRow) for A in nodes(node))
+            return node.replace(**node.check() or {}) if has_rows else node
+
+        return self._with_trees(map_nodes(laid_out, problem) if named_rows(problem) else problem)
+
+    def _with_trees(self, problem: PyTree) -> PyTree:
+        if isinstance(problem, SeparableSum) and isinstance(self.rest, dict):
+            raise TypeError(  # JAX sorts a dict's keys, which would swap the functions
+                "SeparableSum knows blocks only by position, and start is a dict; write each "
+                "function as h.on(name), and add them"
+            )
         if isinstance(problem, Smooth):
             return problem.replace(fn=Closure((self, problem.fn), {}, _on_tree))
         if isinstance(problem, Model):
-            return problem.replace(terms=tuple(map(self.shown_to, problem.terms)))
-        return (
-            problem.replace(f=self.shown_to(problem.f)) if isinstance(problem, Problem) else problem
-        )
+            return problem.replace(terms=tuple(map(self._with_trees, problem.terms)))
+        if isinstance(problem, Composite) and problem.K is None:
+            problem = problem.replace(g=self._with_trees(problem.g))
+        if isinstance(problem, Problem):
+            return problem.replace(f=self._with_trees(problem.f))
+        return problem
 
     def answer(self, solution: Solution) -> Solution:
         history: PyTree = solution.history
@@ -73,13 +96,21 @@ class Unknowns(Node):
         return solution.replace(x=self.tree(solution.x), history=history)
 
 
-def check_order(problem: PyTree, start: Input) -> None:
-    """JAX sorts a dict's keys, which would silently swap the functions of its blocks."""
-    is_unsorted = type(start) is dict and list(start) != sorted(start)
-    if is_unsorted and any(isinstance(node, SeparableSum) for node in nodes(problem)):
-        raise ValueError(
-            f"SeparableSum takes the blocks of start in the order {sorted(start)}; write both so"
-        )
+def with_all_blocks(problem: PyTree, start: Input) -> Input:
+    """The start as a dict with every block that the problem names, zero where it is left out."""
+    if not (rows := named_rows(problem)):
+        return start
+    start = {} if start is None or isinstance(start, State) else start
+    if not isinstance(start, Mapping):
+        raise TypeError("the model has named blocks, so start must be a dict of them")
+    names = {name for row in rows for name in row.names}
+    if isinstance(problem, Function) and all(h.shape == NAMED for h in terms_of(problem)):
+        for name in start.keys() - names:
+            raise ValueError(f"start has {name!r}, but the model's blocks are {sorted(names)}")
+    given = {name: as_floats(start[name], f"start[{name!r}]") for name in names & start.keys()}
+    shapes = block_shapes(problem, {name: block.shape for name, block in given.items()})
+    zeros = {name: np.broadcast_to(np.float32(0), shape) for name, shape in shapes.items()}
+    return zeros | dict(start) | given
 
 
 def _on_tree(unknowns: Unknowns, fn: Callback, vector: Array, *others: PyTree) -> Array:

@@ -14,7 +14,7 @@ from jaxsplit.core.inputs import Shape
 from jaxsplit.core.numerics import is_single
 from jaxsplit.core.pytree import Node, nodes, static
 from jaxsplit.functions.affine import Linear
-from jaxsplit.functions.base import Function
+from jaxsplit.functions.base import Function, is_quadratic
 from jaxsplit.functions.denoiser import Denoiser
 from jaxsplit.functions.derived import summands
 from jaxsplit.functions.smooth import LeastSquares, LinearModel, Quadratic, on_matrix
@@ -31,10 +31,11 @@ from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.working_set.method import WorkingSet
 from jaxsplit.methods.working_set.pareto import Pareto
 from jaxsplit.operators import entries
-from jaxsplit.operators.base import Operator
+from jaxsplit.operators.base import Operator, multiple_of_identity
 from jaxsplit.operators.build import MatrixFree
 from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.imaging import FiniteDifference
+from jaxsplit.operators.named import shapes_in
 from jaxsplit.planning import widening
 from jaxsplit.planning.duality import Duality
 from jaxsplit.planning.elimination import Elimination
@@ -127,7 +128,8 @@ def _in_order(problem: Problem, point: State, unrolled: bool, has_digits: bool) 
     yield is_coupled, (Stage(RegularizedADMM()),), scaled
     yield not is_convex, then_newton(ADMM()), scaled
 
-    is_uniform = isinstance(problem, Composite) and problem.K and entries.is_uniform(problem.K)
+    K = problem.K if isinstance(problem, Composite) else None
+    is_uniform = K and entries.is_uniform_in_blocks(K)
     yield _is_imaging(problem, point), then_newton(PrimalDual()), shifted if is_uniform else scaled
     yield _has_two_costly_proxes(problem, point), then_newton(DouglasRachford()), scaled
 
@@ -167,6 +169,13 @@ def prefers_interior_point(problem: Problem, shape: Shape | None = None) -> bool
     return newton.is_affordable(form)
 
 
+def prefers_two_blocks(problem: TwoBlock) -> bool:
+    """Not where a block's step would be an iteration: products with all of x are then quicker."""
+    each = (problem.f, problem.A), (problem.g, problem.B)
+    is_direct = all(multiple_of_identity(K) is not None or is_quadratic(h) for h, K in each)
+    return is_direct or problem.coupling is not None
+
+
 def _needs_newton(h: Function) -> bool:
     """Whether gradient steps may be slow on it, with no working set to turn to."""
     inside = h.Q if isinstance(h, Quadratic) else h.A if isinstance(h, LinearModel) else None
@@ -175,7 +184,9 @@ def _needs_newton(h: Function) -> bool:
 
 def _is_imaging(problem: Problem, point: State) -> bool:
     """On images and volumes, ADMM's transforms or inner solves cost more than they save."""
-    if not (PrimalDual.suits(problem) and problem.K is not None and point.x.ndim > 1):
+    if not (PrimalDual.suits(problem) and problem.K is not None):
+        return False
+    if all(len(shape) < 2 for shape in shapes_in(problem, point.x.shape)):
         return False
     operators = [A for A in nodes(problem) if isinstance(A, Operator)]
     on_grid = [A for A in operators if A.on_grid or isinstance(A, MatrixFree)]

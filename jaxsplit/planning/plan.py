@@ -23,6 +23,7 @@ from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.interior_point.method import InteriorPoint
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
+from jaxsplit.methods.shared.splitting import Splitting
 from jaxsplit.methods.working_set.method import WorkingSet, working_set_options
 from jaxsplit.planning import choice, splitting, widening
 from jaxsplit.planning.analysis import with_layout
@@ -168,6 +169,9 @@ def _split(
         model = splitting.with_shape(model, jnp.shape(start.x))
     if isinstance(method, Multiplier):
         return trace(*splitting.as_equality_constrained(model))
+    pair = splitting.as_two_block(model) if isinstance(method, Splitting | None) else None
+    if pair and (method is not None or choice.prefers_two_blocks(pair[0])):
+        return trace(*pair)
     is_interior = isinstance(method, InteriorPoint)
     if (method is None or is_interior) and (rows := splitting.with_simplex_rows(model)) is not None:
         found = trace(*splitting.as_composite(rows, losses_as_rows=is_interior))

@@ -1,11 +1,15 @@
 """How each part of a problem is made from a sum's terms, so that it can be made again."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
 
 from jaxsplit.core.inputs import PyTree
 from jaxsplit.core.pytree import Node, static
 from jaxsplit.functions.base import Function
+from jaxsplit.functions.sums import Model
 
 # A term's position, or a function and the recipes of its arguments.
 Recipe: TypeAlias = int | tuple[Callable[..., Function], tuple["Recipe", ...]]
@@ -14,6 +18,11 @@ Recipe: TypeAlias = int | tuple[Callable[..., Function], tuple["Recipe", ...]]
 class Part(NamedTuple):
     h: PyTree
     recipe: Recipe
+
+    @property
+    def position(self) -> int:
+        """Of the first term that went into it."""
+        return next(_positions(self.recipe))
 
 
 def made(build: Callable[..., Function], *parts: Part) -> Part:
@@ -24,6 +33,10 @@ def made(build: Callable[..., Function], *parts: Part) -> Part:
 class Sources(Node):
     terms: tuple[Function, ...]
     recipes: tuple[tuple[str, Recipe], ...] = static()  # of the problem's f and g
+
+    def traced_for(self, like: Array) -> Self:
+        """A `TwoBlock`'s x is only a part of what its terms take."""
+        return super().traced_for(jnp.zeros_like(like, shape=Model(self.terms).shape))
 
     def positions(self, name: str) -> list[int]:
         """Of the terms that went into a part."""

@@ -1,9 +1,10 @@
 """Turn a sum of terms into one of the problems, from its structure alone."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
+from jaxsplit.core.closures import Closure
 from jaxsplit.core.inputs import PyTree, Shape
 from jaxsplit.core.pytree import fields, nodes
 from jaxsplit.functions.affine import Equal
@@ -13,15 +14,18 @@ from jaxsplit.functions.losses import Huber
 from jaxsplit.functions.ordered import Simplex
 from jaxsplit.functions.separable import Box, Separable, SquaredDistance, Zero
 from jaxsplit.functions.shapes import argument_shape
+from jaxsplit.functions.smooth import Smooth
 from jaxsplit.functions.structured import SeparableSum
 from jaxsplit.functions.sums import Model, Term, terms_of
 from jaxsplit.operators.base import Operator
 from jaxsplit.operators.build import Stack, join_flat
+from jaxsplit.operators.dense import Matrix
 from jaxsplit.operators.diagonal import Identity, Itself
-from jaxsplit.planning import merging
+from jaxsplit.planning import blocks, merging
 from jaxsplit.planning.recipes import Part, Sources, made
 from jaxsplit.problems.composite import Composite
 from jaxsplit.problems.equality import EqualityConstrained
+from jaxsplit.problems.two_block import TwoBlock
 
 
 class _Parts(NamedTuple):
@@ -38,6 +42,9 @@ class _Parts(NamedTuple):
         part, *others = self.direct or [made(Zero)]
         fits = not (others or self.smooth) and merging.can_fold(part, self.quadratics)
         return merging.folded(part, self.quadratics) if fits else None
+
+    def as_one(self) -> Part | None:
+        return self.with_one_prox() if self.direct else self.all_smooth()
 
 
 def as_composite(model: Function, losses_as_rows: bool = False) -> tuple[Composite, Sources]:
@@ -76,7 +83,7 @@ def _side_by_side(*functions: Function) -> Function:
 
 def as_equality_constrained(model: Function) -> tuple[EqualityConstrained, Sources]:
     parts = _sorted(model, losses_as_rows=False)
-    f = parts.with_one_prox() if parts.direct else parts.all_smooth()
+    f = parts.as_one()
     if f is None or {type(part.h) for part, _ in parts.mapped} != {Equal}:
         raise TypeError(
             "this method needs smooth terms or one with a prox, plus Equal().of(A, b); "
@@ -124,9 +131,69 @@ def with_shape_kept(problem: Composite, model: Function) -> Composite:
     return problem.replace(K=Identity(shape) if problem.K is None else problem.K @ Identity(shape))
 
 
-def _sorted(model: Function, losses_as_rows: bool) -> _Parts:
+def as_two_block(model: Function) -> tuple[TwoBlock, Sources] | None:
+    """If it has two blocks, each with one function, that only an equation and smooth terms join."""
+    shared, own = _by_block(model)
+    equations = [part.h for part in shared if isinstance(part.h.h, Equal) and blocks.row_of(part.h)]
+    smooth = tuple(part.h for part in shared if part.h.smooth)
+    if len(equations) != 1 or len(shared) > 1 + len(smooth):
+        return None
+    row, parts = equations[0].A, []
+    for name in row.names:
+        found = _sorted_on_block(own.get(name, []), losses_as_rows=False)
+        parts.append(None if found.mapped else found.as_one())
+    if len(row.blocks) != 2 or None in parts or not all(isinstance(h.h, Smooth) for h in smooth):
+        return None
+    (f, g), is_swapped = cast(list[Part], parts), row.names[0] != row.blocks[0][0]
+    coupling = Closure((Model(smooth),), {}, _COUPLINGS[is_swapped]) if smooth else None
+    target = cast(Equal, merging.shifted(equations[0])).value
+    target = jnp.broadcast_to(target, row.out_shape) if jnp.ndim(target) else target
+    A, B = row.operators
+    problem = TwoBlock(f.h, g.h, A, B, target, coupling, joining=(-1) ** is_swapped)
+    return problem, Sources(terms_of(model), (("f", f.recipe), ("g", g.recipe)))
+
+
+_COUPLINGS = (lambda h, x, y: h(join_flat([x, y]))), (lambda h, x, y: h(join_flat([y, x])))
+
+
+def _by_block(model: Function) -> tuple[list[Part], dict[str, list[Part]]]:
+    """The terms that touch several blocks or all of x, and those of each block alone."""
     terms = (made(merging.as_term, Part(h, index)) for index, h in enumerate(terms_of(model)))
-    kept = sorted((part for part in terms if not isinstance(part.h.h, Zero)), key=_rank)
+    found: dict[PyTree, list[Part]] = {}
+    for part in sorted(terms, key=_rank):
+        found.setdefault(blocks.name_of(part.h), []).append(part)
+    return found.pop(None, []), dict(sorted(found.items()))
+
+
+def _sorted(model: Function, losses_as_rows: bool) -> _Parts:
+    shared, own = _by_block(model)
+    found = _by_kind([made(blocks.with_matrix, part) for part in shared], losses_as_rows)
+    on_blocks: dict[str, Part] = {}
+    written = {term.position: term for terms in own.values() for term in terms}
+    for name, terms in own.items():
+        parts = _sorted_on_block(terms, losses_as_rows or bool(found.mapped))
+        for kind, of_block in zip(found[:2], parts[:2], strict=True):
+            kind.extend(made(blocks.smooth_on_x, h, written[h.position]) for h in of_block)
+        rows = [*parts.mapped, *((h, None) for h in parts.direct[:-1])]
+        found.mapped.extend((h, blocks.operator_on_x(K, terms[0].h)) for h, K in rows)
+        if parts.direct:
+            on_blocks[name] = parts.direct[-1]
+    if not on_blocks:
+        return found
+    like = written[next(iter(on_blocks.values())).position]
+    each = [on_blocks.get(name, made(Zero)) for name in blocks.all_names(like.h)]
+    has_matrix = any(isinstance(node, Matrix) for node in nodes(model))
+    is_entrywise = has_matrix and all(isinstance(part.h, Separable) for part in each)
+    joined = made(blocks.entrywise_sum if is_entrywise else blocks.block_sum, like, *each)
+    return found._replace(direct=merging.merged([*found.direct, joined]))
+
+
+def _sorted_on_block(terms: list[Part], losses_as_rows: bool) -> _Parts:
+    return _by_kind([made(blocks.of_block, part) for part in terms], losses_as_rows)
+
+
+def _by_kind(terms: list[Part], losses_as_rows: bool) -> _Parts:
+    kept = [part for part in terms if not isinstance(part.h.h, Zero)]
     rough = [part.h.A for part in kept if not part.h.smooth]
     losses_as_rows |= any(A is not None and not A.is_unitary for A in rough)
     _, smooth, direct, mapped = _Parts([], [], [], [])

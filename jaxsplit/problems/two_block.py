@@ -1,5 +1,6 @@
 """Two blocks of variables under a linear constraint."""
 
+import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxsplit.functions.base import Function
 from jaxsplit.functions.derived import Section, plus
 from jaxsplit.functions.shapes import argument_shape, check_fit
 from jaxsplit.operators.base import Operator
-from jaxsplit.operators.build import as_operator, fit_target
+from jaxsplit.operators.build import as_operator, fit_target, join_flat, split_flat
 from jaxsplit.problems.base import (
     Block,
     LinearParts,
@@ -22,6 +23,7 @@ from jaxsplit.problems.base import (
     unsettles_rows,
 )
 from jaxsplit.problems.starting import Shapes
+from jaxsplit.problems.state import Point, Start, State
 
 
 class TwoBlock(TwoFunctions):
@@ -48,6 +50,9 @@ class TwoBlock(TwoFunctions):
     B: Given[Operator] = converted(as_operator)
     c: Given[Array] = data()
     coupling: Given[Callback | None] = converted(as_closure, default=None)
+    # Where they are named blocks, a start and an answer join x and y: in that order if this is 1,
+    # and in the other if it is −1.
+    joining: int = dataclasses.field(default=0, kw_only=True, repr=False, metadata={"static": True})
 
     def check(self) -> Changes:
         A, B, c = self.A, self.B, self.c
@@ -72,6 +77,20 @@ class TwoBlock(TwoFunctions):
         check_fit(self.f, x, "f", "A")
         check_fit(self.g, y, "g", "B")
         return Shapes(x, y, rows)
+
+    def starting_point(self, start: Start = None) -> State[None, None]:
+        if self.joining and isinstance(start, State) and start.y is None:
+            shapes: PyTree = self.shapes()
+            x, y = split_flat(start.x, shapes[:2][:: self.joining])[:: self.joining]
+            start = start.replace(x=x, y=y)
+        return super().starting_point(start)
+
+    def answer(self, state: State) -> Point:
+        x = join_flat([state.x, state.y][:: self.joining]) if self.joining else state.x
+        return x, state.y, state.dual
+
+    def objective_at(self, state: State) -> Array:
+        return self.objective(state.x, state.y)
 
     def split(self) -> "TwoBlock":
         return self
