@@ -6,6 +6,7 @@ values that they capture can be differentiated, and changed without compiling ag
 
 import types
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,10 @@ class Callback(Node):
 
     def __call__(self, *args: PyTree) -> Array:
         raise NotImplementedError
+
+    def traced_for(self, like: Array) -> Self:
+        """Only its owner knows its arguments."""
+        return self
 
 
 class Closure(Callback):

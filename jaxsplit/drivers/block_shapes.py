@@ -31,6 +31,8 @@ def block_shapes(problem: PyTree, given: dict[str, Shape]) -> dict[str, Shape]:
     firm += [pair for row, shape, is_firm in images if is_firm for pair in _through(row, shape)]
     loose = [(name, A.in_shape) for name, A in parts]
     loose += [pair for row, shape, _ in images for pair in _through(row, shape)]
+    rows_of = {name: A.in_shape[:1] for name, A in parts}
+    loose = [(name, shape) for name, shape in loose if rows_of.get(name) in (None, shape[:1])]
     for found in (firm, sorted(loose, key=lambda pair: (-len(pair[1]), -np.prod(pair[1])))):
         for name, shape in found:
             shapes.setdefault(name, shape)

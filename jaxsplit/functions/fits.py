@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 from jaxsplit.core import control
 from jaxsplit.core.numerics import divide, inner, max_abs, real_scalar
+from jaxsplit.core.program import Program
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.smooth import LinearModel, Summary, on_matrix
 from jaxsplit.functions.sums import Term
@@ -37,7 +38,7 @@ class _AnyLoss(LinearModel):
         return self.loss_of.gradient(z)
 
     def loss_hessian(self, z: Array) -> Partial:
-        return Partial(jax.linearize(self.loss_gradient, z)[1])
+        return Partial(Program.__call__, Program.of(jax.linearize(self.loss_gradient, z)[1], z))
 
     def loss_curvature(self, z: Array) -> Array:
         """Its magnitude, which is exact for a sum over rows."""
