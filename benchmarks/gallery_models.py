@@ -53,6 +53,20 @@ def regressions(d):
     }
 
 
+def own_losses(d):
+    x, at_risk = cp.Variable(d.n), cp.Variable(len(d.b))  # the logarithm of the running sum
+    z, l1, risks = d.A @ x, cp.norm1(x[:-1]), d.A[d.order, :-1] @ x[:-1]
+    sums = cp.exp(at_risk[:-1] - at_risk[1:]) + cp.exp(risks[1:] - at_risk[1:]) <= 1
+    cox, exposed = d.events @ (at_risk[d.tied] - risks), z + np.log(d.exposure)
+    return {
+        "Cox lasso": lambda: problem(cox + 50 * l1, sums, at_risk[0] == risks[0]),
+        "Gamma lasso": lambda: problem(cp.sum(z + cp.exp(np.log(d.b) - z)) + l1),
+        "Poisson lasso with exposure": lambda: problem(
+            cp.sum(cp.exp(exposed)) - d.counts @ exposed + 100 * l1
+        ),
+    }
+
+
 def classifiers(d):
     x, X = cp.Variable(d.W.shape[1]), cp.Variable((d.W.shape[1], d.labels.max() + 1))
     scores, chosen = d.W @ X, np.eye(X.shape[1])[d.labels]
@@ -104,9 +118,7 @@ def images(d):
     x, z = cp.Variable(d.image.size), cp.Variable((d.image.size, 2))
 
     def tv():
-        return cp.sum(
-            cp.norm(cp.reshape(matrix_of(d.edges) @ x, (2, x.size), order="C"), 2, axis=0)
-        )
+        return sum_of_norms(matrix_of(d.edges) @ x, 2)
 
     def poisson():
         t = matrix_of(d.blur) @ x
@@ -129,6 +141,41 @@ def images(d):
     }
 
 
+def sum_of_norms(rows, length):
+    return cp.sum(cp.norm(cp.reshape(rows, (length, rows.size // length), order="C"), 2, axis=0))
+
+
+def with_blocks(d):
+    L, S, pixels = cp.Variable(d.table.shape), cp.Variable(d.table.shape), d.image.ravel()
+    u, t, v = cp.Variable(pixels.size), cp.Variable(pixels.size), cp.Variable(2 * pixels.size)
+
+    def generalised_variation():
+        first, second = matrix_of(d.edges) @ u - v, matrix_of(d.bends) @ v
+        penalty = 10 * (sum_of_norms(first, 2) + sum_of_norms(second, 3))
+        return problem(cp.sum_squares(u - pixels) / 2 + penalty)
+
+    def cartoon():
+        penalty = 12 * cp.norm1(matrix_of(d.cosines) @ t) + 6 * sum_of_norms(
+            matrix_of(d.edges) @ u, 2
+        )
+        return problem(cp.sum_squares(u + t - pixels) / 2 + penalty)
+
+    def coding():
+        atoms = scipy.sparse.hstack(list(map(matrix_of, d.synthesis.values())))
+        x = cp.Variable(atoms.shape[1])
+        return problem(cp.sum_squares(atoms @ x - pixels) / 2 + 10 * cp.norm1(x))
+
+    return {
+        "low rank plus sparse": lambda: problem(
+            cp.normNuc(L) + cp.sum_squares(L + S - d.table) / 2 + 0.35 * cp.sum(cp.abs(S))
+        ),
+        "total generalised variation": generalised_variation,
+        "cartoon plus texture": cartoon,
+        "convolutional sparse coding": coding,
+    }
+
+
 def in_cvxpy(d):
     """For each convex model, what builds it at weight 1."""
-    return regressions(d) | classifiers(d) | signals(d) | matrices(d) | images(d)
+    families = regressions, own_losses, classifiers, signals, matrices, images, with_blocks
+    return {name: twin for family in families for name, twin in family(d).items()}

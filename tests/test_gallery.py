@@ -2,6 +2,7 @@
 
 import re
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,8 @@ import jaxsplit as js
 from benchmarks import gallery_models
 
 NAMES = re.findall(r'^    "(.*)": lambda w', gallery_models.PAGE.read_text(), re.MULTILINE)
-OPTIMISED = {"Poisson lasso", "SLOPE", "trend filter, order 2"}  # one for each kind of default
+# One for each kind of default.
+OPTIMISED = {"Cox lasso", "SLOPE", "trend filter, order 2", "total generalised variation"}
 EXHAUSTIVE = pytest.mark.exhaustive
 H = 1e-4
 
@@ -25,7 +27,7 @@ def gallery():
 
 def test_no_model_is_overlooked(gallery):
     page, twins = gallery
-    assert set(NAMES) == set(page.models) == {*twins, "plug-and-play"}
+    assert set(NAMES) == set(page.models) == {*twins, "plug-and-play", "jointly sparse log-sum"}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
@@ -36,6 +38,11 @@ def test_model_is_solved(gallery, name):
     assert sol.converged
     if name in twins:
         assert_allclose(sol.objective, twins[name]().solve("CLARABEL"), rtol=1e-6)
+    elif "log-sum" in name:  # it solves the group lasso that touches the penalty there
+        x, weights = cp.Variable(sol.x.shape), 20 / (0.5 + np.linalg.norm(sol.x, axis=1))
+        fit = cp.sum_squares(page.atoms @ x - page.mixtures) / 2
+        gallery_models.problem(fit + weights @ cp.norm(x, 2, 1)).solve("CLARABEL")
+        assert_allclose(sol.x, x.value, atol=1e-4)
     else:
         fit, x = js.LeastSquares(page.cropped, page.blurred), sol.x
         v = x - fit.gradient(x) / fit.lipschitz(x)
@@ -53,7 +60,7 @@ def test_model_is_solved(gallery, name):
 def test_model_maps_and_differentiates(gallery, name):
     def measured(weight, tol):
         sol = js.solve(gallery[0].models[name](weight), tol=tol)
-        return jnp.sum(jnp.abs(sol.x) ** 2), sol.converged
+        return sum(jnp.sum(jnp.abs(x) ** 2) for x in jax.tree.leaves(sol.x)), sol.converged
 
     lanes = jax.jit(jax.vmap(jax.value_and_grad(measured, has_aux=True)))
     (sizes, converged), slopes = lanes(jnp.array([1, 1 - H, 1 + H]), jnp.array([1e-7, 1e-9, 1e-9]))

@@ -123,8 +123,8 @@ MISTAKES = [
         lambda: js.solve(
             js.SeparableSum([js.L1(1), js.Box(0, 1)], ((), ())), start={"b": 1.0, "a": 2.0}
         ),
-        ValueError,
-        r"in the order \['a', 'b'\]",
+        TypeError,
+        r"only by position.*h.on\(name\)",
     ),
     (lambda: js.unroll(lasso(), js.ADMM(), 1, per_step={"eta": [1]}), ValueError, "choose among"),
     (lambda: js.path(lasso(), [1, -1]), ValueError, "weights must be"),
