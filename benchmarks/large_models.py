@@ -1,4 +1,4 @@
-"""Sparse recovery and matrix models at real size in float64, against a specialist for each.
+"""Models at real size, against a specialist for each.
 
 Both sides run at their loosest tolerance whose objective is within 1e-4 of the best, and whose
 constraints hold as closely. A peer runs on one thread if that is faster.
@@ -9,6 +9,7 @@ import warnings
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -142,6 +143,73 @@ def support_vectors():
     return js.Hinge().of(margins) + js.SquaredDistance(0.0), objective, "`LinearSVC`", peer
 
 
+def own_loss(name, share):
+    """The weight is a `share` of the least that gives zero. Rows are in order of falling time."""
+    from skglm import datafits, penalties, solvers
+
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1000, 5000))
+    means = np.exp(A[:, :20] @ rng.normal(0, 0.3, 20))
+    y = rng.gamma(2, means / 2)
+    A, y, events = A[np.argsort(-y)], -np.sort(-y), 1.0 * (rng.random(1000) < 0.7)
+
+    def loss(z, xp=jnp):
+        if name == "Gamma":
+            return xp.sum(z + y * xp.exp(-z))
+        return events @ (xp.log(xp.cumsum(xp.exp(z))) - z)
+
+    fit, by_columns = js.Smooth(loss).of(A), np.asfortranarray(A)
+    weight = share * float(js.max_weight(fit + js.L1(1.0)))
+    target = y if name == "Gamma" else np.c_[y, events]
+
+    def peer(tol):
+        solver = solvers.ProxNewton(tol=tol * weight / 1000, fit_intercept=False, max_iter=100)
+        datafit, penalty = getattr(datafits, name)(), penalties.L1(weight / 1000)
+        return solver.solve(by_columns, target, datafit, penalty)[0]
+
+    return fit + js.L1(weight), lambda x: loss(A @ x, np) + weight * np.abs(x).sum(), "skglm", peer
+
+
+def generalised_variation():
+    import skimage.data
+
+    photo = skimage.data.camera().reshape(256, 2, 256, 2).mean((1, 3)) / 255
+    noisy = jnp.float32(photo + np.random.default_rng(0).normal(0, 0.1, photo.shape))
+    edges = js.FiniteDifference(photo.shape)
+
+    def symmetrised(v):
+        down, right = edges @ v[0], edges @ v[1]
+        return jnp.stack([down[0], right[1], (down[1] + right[0]) / 2**0.5])
+
+    def objective(x):
+        u, v = np.float64(x["u"]), np.float64(x["v"])
+        first, second = (np.linalg.norm(t, axis=0).sum() for t in (edges @ u - v, symmetrised(v)))
+        return np.sum((u - noisy) ** 2) / 2 + 0.08 * first + 0.16 * second
+
+    @jax.jit
+    def loop(steps, tau=0.015):
+        """Chambolle and Pock's steps, with the best of τ = 0.003, 0.01, 0.015, 0.02 and 0.03."""
+        sigma, v = 1 / (12 * tau), jnp.zeros(edges.out_shape, noisy.dtype)
+
+        def within(p, radius):
+            return p * jnp.minimum(1, radius * jax.lax.rsqrt(sum(part**2 for part in p)))
+
+        def step(_, old):
+            u, v, p, q = old
+            new_u = (u - tau * (edges.adjoint(p) - noisy)) / (1 + tau)
+            new_v = v - tau * (jax.linear_transpose(symmetrised, v)(q)[0] - p)
+            u, v = 2 * new_u - u, 2 * new_v - v
+            p, q = p + sigma * (edges @ u - v), q + sigma * symmetrised(v)
+            return new_u, new_v, within(p, 0.08), within(q, 0.16)
+
+        u, v, *_ = jax.lax.fori_loop(0, steps, step, (noisy, v, v, symmetrised(v)))
+        return {"u": u, "v": v}
+
+    model = js.SquaredDistance(noisy).on("u") + js.GroupL1(0.08).of({"u": edges, "v": -1})
+    model += js.GroupL1(0.16).of(js.MatrixFree(symmetrised, edges.out_shape)).on("v")
+    return model, objective, "a tuned JAX loop", lambda tol: loop(round(100 * tol**-0.2))
+
+
 MODELS = {
     "basis pursuit, 700 × 2,800": lambda: recovery(0),
     "the same with noise": lambda: recovery(0.01),
@@ -149,6 +217,11 @@ MODELS = {
     "robust PCA, 3,000 × 160": robust_pca,
     "matrix completion, 700 × 500": completion,
     "SVM on sparse text, 10,000 × 25,000": support_vectors,
+    "Gamma lasso, 1,000 × 5,000, weight 0.1": lambda: own_loss("Gamma", 0.1),
+    "Gamma lasso, weight 0.02": lambda: own_loss("Gamma", 0.02),
+    "Cox lasso, weight 0.3": lambda: own_loss("Cox", 0.3),
+    "Cox lasso, weight 0.1": lambda: own_loss("Cox", 0.1),
+    "generalised variation, 256 × 256, float32": generalised_variation,
 }
 
 
@@ -158,11 +231,11 @@ def row(name):
     model, objective, label, peer = MODELS[name]()
     threads = ThreadpoolController()  # of the libraries that are loaded, SciPy's LAPACK among them
     sol, first = timed(lambda: js.solve(model))
-    best = objective(np.asarray(sol.x))
+    best = objective(jax.device_get(sol.x))
     assert sol.converged and best <= objective(peer(1e-6)) + ACCURACY * abs(best)
 
     def accurate(x):
-        return abs(objective(np.asarray(x)) - best) <= ACCURACY * abs(best)
+        return abs(objective(jax.device_get(x)) - best) <= ACCURACY * abs(best)
 
     def on_one_thread(tol):
         with threads.limit(limits=1):
