@@ -191,6 +191,19 @@ def test_huge_multipliers_that_cancel_excuse_nothing_in_float32(seed):
     assert not sol.converged or planted.is_right(case, sol)
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("make", "dtype", "program", "seed"),
+    [(planted.stack, "f4", 0, 6), (planted.random_sum, "f8", 3, 92)],
+    ids=["rounded repeats of a row", "most costs prohibitive"],
+)
+def test_extreme_entries_move_no_other_unnoticed(make, dtype, program, seed):
+    rng = np.random.default_rng([program, seed])
+    case = make(planted.Draw(rng, *SHAPES[program % 2], dtype, program, True))
+    sol = quietly(case.problem, max_steps=3000)
+    assert planted.is_right(case, sol) == sol.converged
+
+
 def test_long_moves_that_are_not_yet_extreme_excuse_no_error_in_a_signal():
     draw = planted.Draw(np.random.default_rng([0, 27]), *SHAPES[0], "f8", 0, True)
     sol = js.solve((case := planted.total_variation(draw)).problem, js.ADMM())

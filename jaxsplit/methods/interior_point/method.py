@@ -14,7 +14,7 @@ from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
 from jaxsplit.core.pytree import nodes, static
 from jaxsplit.methods.interior_point import certificates, sizes
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
-from jaxsplit.methods.interior_point.polish import polished
+from jaxsplit.methods.interior_point.polish import polished, rests_on_rounding
 from jaxsplit.methods.interior_point.progress import Progress
 from jaxsplit.methods.interior_point.sizes import Sizes
 from jaxsplit.methods.interior_point.start import first_iterate
@@ -57,6 +57,7 @@ class _Memory(NamedTuple):
     progress: Progress
     findings: _Findings
     is_warm: Array  # whether the guess is still to be tried
+    was_afresh: Array  # the last polish
     fingerprint: Array
 
 
@@ -162,9 +163,15 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         old, setup, no = state.memory, state.setup, jnp.asarray(False)
         guess = ActiveGuess(old.iterate.x, old.iterate.u, old.at_bound)
         guess = guess if setup.guess is None else select(old.is_warm, setup.guess, guess)
-        point, is_sound = polished(setup.pieces, guess, old.controls.sizes, state.rounding)
+        # Large multipliers may also be needed, so every other polish keeps them.
+        is_afresh = rests_on_rounding(setup.pieces, guess, state.rounding) & ~old.was_afresh
+        point, is_sound = polished(
+            setup.pieces, guess, old.controls.sizes, state.rounding, is_afresh
+        )
         x, y, dual = select(is_sound, point, (state.x, state.y, state.dual))
-        memory = old._replace(progress=old.progress._replace(wants_polish=no), is_warm=no)
+        last = jnp.where(is_afresh, jnp.inf, old.progress.polished)
+        progress = old.progress._replace(wants_polish=no, polished=last)
+        memory = old._replace(progress=progress, is_warm=no, was_afresh=is_afresh)
         return state.replace(x=x, y=y, dual=dual, memory=memory)
 
     def wants_check(self, state: _State) -> Array:
@@ -188,6 +195,7 @@ def _begun(setup: _Setup, fingerprint: Array, is_warm: Array) -> _Memory:
         Progress.first(setup.start, wants_polish=is_warm),
         _Findings(no, no, no, no),
         is_warm,
+        no,
         fingerprint,
     )
 

@@ -14,13 +14,16 @@ from jaxsplit.core.control import blank, repeat, run_if, select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, short_sum
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
-from jaxsplit.methods.interior_point.sizes import GAP, Sizes, shows_costs
+from jaxsplit.methods.interior_point.sizes import GAP, Sizes, curvatures, shows_costs
 from jaxsplit.methods.interior_point.system import Regularization, factorize, terms_of
+from jaxsplit.operators import entries
 from jaxsplit.problems.state import Point
 
 _MAX_STEPS = 8
 _FEW_CHANGES = 20  # of the active set: with more, interior steps find it sooner
 _SETTLED = 0.4  # a power of one rounding: Newton's next move is about the square of this one
+_MOVED = 1e-5  # of x, by rounding: less would polish more programs twice
+_SETTLING = 2  # steps in which multipliers grow from zero, before their signs count
 _VANISHED = 1e-7  # of the last x: about what the regularization leaves of it
 
 
@@ -35,10 +38,22 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
+def rests_on_rounding(pieces: Pieces, guess: ActiveGuess, rounding: float | None) -> Array:
+    """Whether its multipliers cancel so far that the rounding of dependent rows moves x."""
+    newton, (x, u, _) = pieces.newton, guess
+    sizes = entries.magnitudes(newton.form.K, x)
+    summands = newton.columns * sizes.adjoint(jnp.abs(short_sum(u)) / newton.rows)
+    curvature = curvatures(pieces, x)
+    own = curvature * max_abs(x) + jnp.abs(newton.gradient(x))
+    return jnp.any((curvature > 0) & ((rounding or epsilon(x)) * summands > _MOVED * own))
+
+
 def polished(
-    pieces: Pieces, guess: ActiveGuess, sizes: Sizes, rounding: float | None
+    pieces: Pieces, guess: ActiveGuess, sizes: Sizes, rounding: float | None, is_afresh: Array
 ) -> tuple[Point, Array]:
-    """And whether it is worth a check."""
+    """And whether it is worth a check. Afresh, it finds the least multipliers that will do."""
+    kept = pieces.cones.put(jnp.zeros_like(guess.u), pieces.cones.of(guess.u))
+    guess = guess._replace(u=jnp.where(is_afresh, kept, guess.u))
     is_curved = bool(pieces.cones) or not pieces.newton.form.is_quadratic
 
     def advance(old: _Carry) -> _Carry:
@@ -46,16 +61,17 @@ def polished(
         has_begun, held = old.steps >= 0, old.guess.at_bound
         x, u = run_if(has_begun, lambda: _newton_step(pieces, old, sizes, rounding), old.guess[:2])
         image = pieces.newton.K(x)
-        new = ActiveGuess(x, u, jnp.where(has_begun, _crossed(pieces, u, image, held), held))
+        is_early = old.steps < is_afresh * _SETTLING
+        new = ActiveGuess(x, u, jnp.where(is_early, held, _crossed(pieces, u, image, held)))
         changes, move = jnp.sum(new.at_bound != held, dtype=jnp.int32), max_abs(x - old.guess.x)
         goes_on = (changes > 0) & (changes < old.changes)
         if is_curved:
             is_rough = move > epsilon(x) ** _SETTLED * sizes.primal
             goes_on |= is_rough & (move < old.move / 2)
         goes_on &= (old.steps + 1 < _MAX_STEPS) & (changes <= _FEW_CHANGES)
-        trend = select(has_begun, (changes, move), (old.changes, old.move))
+        trend = select(is_early, (old.changes, old.move), (changes, move))
         contacts = _contacts(pieces, image, u, sizes)
-        return _Carry(new, held, image, contacts, *trend, old.steps + 1, goes_on | ~has_begun)
+        return _Carry(new, held, image, contacts, *trend, old.steps + 1, goes_on | is_early)
 
     image = jnp.zeros_like(guess.u[0])
     contacts = blank(lambda: _contacts(pieces, image, guess.u, sizes), image)
