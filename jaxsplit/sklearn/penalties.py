@@ -1,6 +1,7 @@
 """An estimator's penalty: times alpha, and on the coefficients but not the intercept."""
 
 import functools
+import typing
 from typing import Self
 
 import jax
@@ -13,20 +14,18 @@ from jaxsplit.core.closures import has_closures
 from jaxsplit.core.inputs import Input, Numeric, Shape
 from jaxsplit.core.numerics import positive_or
 from jaxsplit.core.pytree import static
-from jaxsplit.functions.affine import Equal, Linear
 from jaxsplit.functions.base import Function
 from jaxsplit.functions.blocks import Blocks
 from jaxsplit.functions.derived import Plus
 from jaxsplit.functions.forms import Piece
-from jaxsplit.functions.groups import Grouped, SparseGroups
+from jaxsplit.functions.groups import Grouped, GroupPenalty, SparseGroups
 from jaxsplit.functions.merged import Signed
 from jaxsplit.functions.ordered import L1Ball, SortedL1
-from jaxsplit.functions.penalties import ElasticNet
-from jaxsplit.functions.separable import Bounded, Box, Separable, Zero
+from jaxsplit.functions.separable import Bounded, Box, Separable
 from jaxsplit.functions.shapes import check_fit
 from jaxsplit.functions.structured import L2Ball
 from jaxsplit.functions.sums import Model, Term, brief, terms_of
-from jaxsplit.functions.transformed import Transformed, transformed
+from jaxsplit.functions.transformed import Transformed
 from jaxsplit.planning import splitting
 
 
@@ -102,6 +101,11 @@ class _AlphaCoupled(Function):
 
     convex = property(lambda self: self.base.convex)
 
+    def with_weight(self, weight: Numeric) -> Function:
+        if isinstance(self.base, GroupPenalty):  # it is only ever asked of the weight 1
+            return self.replace(base=self.base.replace(h=_times(weight, self.base.h)))
+        return super().with_weight(weight)
+
     def _on_features(self, own: Array, rest: Array) -> Array:
         return rest.at[: self.features].set(own)
 
@@ -153,20 +157,12 @@ class _AlphaCoupled(Function):
 
 def _times(alpha: Numeric, h: Separable) -> Separable:
     """alpha·h, but a nonconvex penalty has its weight multiplied. Bounds hold for any alpha."""
-    if isinstance(h, Box | Equal | Zero):
-        return h
-    if isinstance(h, ElasticNet):
-        return h.replace(l1=alpha * h.l1, l2=alpha * h.l2)
-    if isinstance(h, Linear):
-        return h.replace(c=alpha * h.c)
     if isinstance(h, Bounded | Plus | Transformed):
         inside = {name: part for name, part in vars(h).items() if isinstance(part, Separable)}
         return h.replace(**{name: _times(alpha, part) for name, part in inside.items()})
     if (weight := getattr(h, "weight", None)) is not None:
         return h.replace(weight=alpha * weight)
-    scaled = transformed(h, 1.0, factor=alpha)
-    assert isinstance(scaled, Separable)
-    return scaled
+    return typing.cast(Separable, alpha * h)
 
 
 class AlphaPenalty(Separable):
