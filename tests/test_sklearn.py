@@ -387,3 +387,10 @@ def test_a_denoiser_as_the_penalty_sees_new_values_at_each_fit():
     for ceiling in (1.0, 0.5):
         model = SparseRegressor(penalty=penalty, fit_intercept=False).fit(X, y)
         assert_allclose(model.coef_, np.minimum(y / 2, ceiling), atol=1e-5)
+
+
+def test_alpha_is_the_weight_of_a_nonconvex_penalty_on_groups():
+    X = np.sqrt(8) * np.linalg.qr(np.random.default_rng(0).standard_normal((8, 4)))[0]
+    penalty = js.GroupPenalty(js.MCP(1.0, 3.0), groups=[0, 0, 1, 1])
+    fit = SparseRegressor(2.0, penalty=penalty, fit_intercept=False).fit(X, X @ [3, 4, 1, 1])
+    assert_allclose(fit.coef_, [2.7, 3.6, 0, 0], atol=1e-5)  # (5 − 2)/(1 − 1/3) is 4.5

@@ -315,3 +315,33 @@ def test_groups_on_spectra_in_float32(real_data):
     slopes = (y - X @ x) @ X
     assert sol.converged and np.sqrt(np.bincount(labels, slopes**2)).max() < 1.01 * weight
     assert_allclose(slopes @ x, weight * np.sqrt(np.bincount(labels, x**2)).sum(), rtol=1e-2)
+
+
+@pytest.mark.parametrize("tasks", [(), (3,)])
+def test_entries_and_groups_jump_until_they_fit_better_than_the_truth(tasks):
+    rng = np.random.default_rng(0)
+    A, truth = gaussian(60, 200)[0], np.zeros((200, *tasks))
+    truth[:10] = rng.standard_normal(truth[:10].shape)
+    b = A @ truth + 0.02 * rng.standard_normal((60, *tasks))
+    penalty = js.GroupPenalty(js.L0(0.02), axis=1) if tasks else js.L0(0.004)
+    sol = js.solve(model := js.LeastSquares(A, b) + penalty)
+    assert sol.converged and sol.objective < model(truth)
+
+
+@pytest.mark.optimised
+def test_a_coupled_loss_that_is_not_convex_on_gathered_columns_in_lanes():
+    A, b = gaussian(140, 420, 8)
+    b[:5] += 100
+
+    def loss(z, b):
+        return jnp.sum(jnp.log1p((z - jnp.mean(z) - b) ** 2))
+
+    def fitted(weight):
+        return js.solve(js.Smooth(loss, b).of(A) + js.L1(weight), js.WorkingSet())
+
+    weights = np.array([[0.3], [0.05]])
+    sols = jax.jit(jax.vmap(fitted))(weights[:, 0])
+    r = sols.x @ (A - A.mean(0)).T - b
+    slopes = (2 * r / (1 + r**2)) @ (A - A.mean(0))
+    assert sols.converged.all() and (np.abs(slopes) <= weights * (1 + 1e-6)).all()
+    assert_allclose(slopes * (sols.x != 0), -weights * np.sign(sols.x), atol=1e-7)

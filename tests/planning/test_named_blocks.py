@@ -112,6 +112,12 @@ def test_the_primal_dual_method_takes_the_same_steps_in_any_unit_of_a_block():
     assert_allclose(v[1], v[0], atol=1e-9)
 
 
+def test_a_denoiser_on_one_block_is_the_prox_that_it_stands_for():
+    rest = js.SquaredDistance(M).of({"a": 1, "b": 1}) + js.L1(0.5).on("b")
+    x = js.solve(rest + js.Denoiser(lambda v, step: v / (1 + step)).on("a")).x
+    assert_allclose([x["a"], x["b"]], [(M - soft(M, 1)) / 2, soft(M, 1)], atol=1e-5)
+
+
 def shapes(model, start=None):
     return jax.tree.map(jnp.shape, jax.eval_shape(lambda: js.unroll(model, None, 0, start=start).x))
 
