@@ -102,9 +102,11 @@ class _AlphaCoupled(Function):
     convex = property(lambda self: self.base.convex)
 
     def with_weight(self, weight: Numeric) -> Function:
-        if isinstance(self.base, GroupPenalty):  # it is only ever asked of the weight 1
-            return self.replace(base=self.base.replace(h=_times(weight, self.base.h)))
-        return super().with_weight(weight)
+        """A nonconvex penalty on groups takes it into its own, so start from the weight 1."""
+        own = getattr(self.base.h, "weight", None) if isinstance(self.base, GroupPenalty) else None
+        if own is None:
+            return super().with_weight(weight)
+        return self.replace(base=self.base.with_weight(weight * own))
 
     def _on_features(self, own: Array, rest: Array) -> Array:
         return rest.at[: self.features].set(own)
@@ -112,7 +114,15 @@ class _AlphaCoupled(Function):
     def __call__(self, x: Array) -> Array:
         return self.weight * self.base(x[: self.features])
 
+    def entries(self, x: Array) -> Array:
+        assert isinstance(self.base, GroupPenalty)
+        return self._on_features(self.weight * self.base.entries(x[: self.features]), 0 * x)
+
+    def weak_convexity(self) -> Numeric:
+        return self.weight * self.base.weak_convexity()
+
     def prox(self, v: Input, step: Numeric) -> Array:
+        step = jnp.asarray(step)[: self.features] if jnp.ndim(step) else step
         return self._on_features(self.base.prox(v[: self.features], step * self.weight), v)
 
     def project(self, x: Array) -> Array:
@@ -145,7 +155,7 @@ class _AlphaCoupled(Function):
         )
 
     def has_blocks(self, ndim: int) -> bool:
-        return self.convex and self.base.has_blocks(ndim)
+        return self.base.has_blocks(ndim)
 
     def as_blocks(self, like: Array) -> Blocks:
         labels, *weights = self.base.as_blocks(like[: self.features])
