@@ -1,7 +1,7 @@
 """A function for each block of x, as one function of the vector that joins them."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import jax
@@ -26,8 +26,19 @@ class BlockSum(SeparableSum):
     def zero_thresholds(self, like: Array) -> Array:
         return join_flat([h.zero_thresholds(block) for h, block in self.each(like)])
 
+    def _with_steps(self, v: Array, step: Numeric) -> Iterable[tuple[PyTree, ...]]:
+        """Separable functions may be given one for each entry."""
+        return (
+            self.each(v, jnp.asarray(step))
+            if jnp.ndim(step)
+            else ((*pair, step) for pair in self.each(v))
+        )
+
+    def prox(self, v: Input, step: Numeric) -> Array:
+        return join_flat([h.prox(*own) for h, *own in self._with_steps(v, step)])
+
     def slope_at_prox(self, v: Array, step: Numeric) -> Array:
-        return join_flat([h.slope_at_prox(block, step) for h, block in self.each(v)])
+        return join_flat([h.slope_at_prox(*own) for h, *own in self._with_steps(v, step)])
 
 
 def padded(values: Numeric, shapes: Sequence[Shape], index: int, mode: str = "constant") -> Array:

@@ -97,11 +97,9 @@ def with_matrix(term: Term) -> Term:
 def as_matrix(row: BlockRow) -> Operator:
     """Matrices side by side are one, which has a working set and sparse factors."""
     matrices = [A for A in row.operators if isinstance(A, Matrix) and not A.distributed]
-    others = [A for A in row.operators if not isinstance(A, Matrix)]
+    others = [A for A in row.operators if not isinstance(A, Matrix) or A.distributed]
     shape = row.out_shape or ()
-    if not matrices or len(shape) > 1 or len(matrices) + len(others) < len(row.names):
-        return row
-    if any(A.spectrum(Basis.ENTRIES) is None for A in others):
+    if not matrices or len(shape) > 1 or any(A.spectrum(Basis.ENTRIES) is None for A in others):
         return row
     like = jnp.zeros((), jnp.result_type(*(A.A for A in matrices)))
     if any(isinstance(A, sparse.Sparse) for A in matrices):

@@ -118,6 +118,15 @@ def test_a_denoiser_on_one_block_is_the_prox_that_it_stands_for():
     assert_allclose([x["a"], x["b"]], [(M - soft(M, 1)) / 2, soft(M, 1)], atol=1e-5)
 
 
+def test_an_operator_on_a_sum_of_blocks_in_float32():
+    """Its blocks share their primal step, and only one has a distance to fold in."""
+    both = js.L1(0.5).of(js.Diagonal(np.ones(M.shape, "f4"))).of({"a": 1, "b": -1})
+    model = both + js.SquaredDistance(M.astype("f4")).on("a") + js.Box(0, 0).on("b")
+    x = js.solve(model + js.Linear(0.0).on("b"), js.PrimalDual()).x
+    assert x["a"].dtype == np.float32
+    assert_allclose(x["a"], soft(M, 0.5), atol=1e-4)
+
+
 def shapes(model, start=None):
     return jax.tree.map(jnp.shape, jax.eval_shape(lambda: js.unroll(model, None, 0, start=start).x))
 

@@ -128,7 +128,7 @@ class WorkingSet(Method[Composite, _Memory, Array]):
         x = derivative.minimizer(problem.f, g, new.x)
         assert new.gradient is not None
         # Stationarity does not show that more jumps would gain. An unsettled multiplier does.
-        boost = boost if g.convex else jnp.where(has_jumped, 8 * boost, boost)
+        boost = boost if g.convex else jnp.where(has_jumped, tuning.UNSETTLED * boost, boost)
         dual = implicit.same_as(lambda p: p[0].gradient(p[1]), (f, x), new.gradient) / -boost
         return new.replace(x=x, y=x, dual=dual)
 

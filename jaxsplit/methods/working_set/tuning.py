@@ -60,6 +60,7 @@ LEAST_MOVE = 4  # roundings of x, below which a pivot is noise
 # Hard thresholding
 FIRST_JUMP_SHARE = 1 / 16  # of the best gain: smaller gains mostly vanish when others jump
 JUMP_SHARE_GROWTH = 4  # so that the third attempt is the best jump alone
+UNSETTLED = 8  # divides the multiplier after a jump: nearer 1, the test would overlook it
 
 # Blocks
 GRAM_WIDTH_PER_TASK = 80  # up to here a Gram matrix costs less than a round's 40 pairs of products
