@@ -54,6 +54,6 @@ def with_finite_weights(tree: T, dtype: np.dtype) -> T:
     def capped(node: Node) -> Node:
         names = (name for name, own in declarations(node).items() if own["require"] is THRESHOLD)
         weights = {name: getattr(node, name) for name in names}
-        return node.replace(**{k: jnp.where(v == np.inf, largest, v) for k, v in weights.items()})
+        return node.replace(**{k: jnp.minimum(v, largest) for k, v in weights.items()})
 
     return map_nodes(capped, tree)

@@ -48,8 +48,8 @@ class Penalty(Separable):
         return self if weight is None else self.replace(weight=factor * weight)
 
     def entries(self, x: Array) -> Array:
-        costs = self.cost(jnp.abs(x))
-        return jnp.where(jnp.isnan(costs) & (x == 0), 0, costs)  # under an infinite weight
+        costs = self.cost(a := jnp.abs(x))
+        return jnp.where(jnp.isnan(costs), a, costs)  # an infinite weight gives NaN at zero
 
     def prox(self, v: Input, step: Numeric) -> Array:
         v = jnp.asarray(v)

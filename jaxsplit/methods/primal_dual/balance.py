@@ -4,7 +4,6 @@ After Applegate et al. (2021), but far more often. The balance then swings by tw
 and each swing damps errors that a fixed one would leave.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -69,22 +68,21 @@ class Balance(NamedTuple):
         self, now, slope, sigmas, gains = lax.stop_gradient((self, now, slope, sigmas, gains))
         interval = jnp.maximum(jnp.int32(_GROWTH * self.last), least)
 
-        def seen_by_each(lengths: Iterable[Array]) -> Array:
-            """What blocks of x with these lengths come to in each K's rows."""
-            return jnp.sqrt(short_sum(jnp.stack(list(lengths))[:, None] ** 2 * gains.T))
-
         def update(old: Self) -> Self:
             anchor, roundings = old.anchor, _ROUNDINGS * interval
             moves, pushes = add_scaled((now, slope), -1, (anchor, old.slope))
-            of_x = (
-                _primal_move(*own, roundings) for own in zip(anchor.x, moves.x, pushes, strict=True)
-            )
+            of_x = [
+                [_primal_move(was, move, push, roundings), *map(_length, (was, move, new))]
+                for was, move, push, new in zip(anchor.x, moves.x, pushes, now.x, strict=True)
+            ]
+            # What the blocks' lengths come to in each K's rows.
+            squares = jnp.array(of_x)[..., None] ** 2 * gains.T[:, None]
+            way, size, move, new = jnp.sqrt(short_sum(squares))
             each = zip(moves.duals, anchor.duals, strict=True)
             of_duals = [_length(du) + roundings * epsilon(u) * _length(u) for du, u in each]
-            wanted = divide(jnp.stack(of_duals), seen_by_each(of_x))
+            wanted = divide(jnp.stack(of_duals), way)
             octaves = jnp.log2(positive_or(wanted / sigmas, 1)) / 2
             # A step that throws x about looks too short by its moves, and would grow without end.
-            size, move, new = (seen_by_each(map(_length, v.x)) for v in (anchor, moves, now))
             is_setting_out = new - size >= move / 2
             is_thrown = (move > _THROWN * size) & ~is_setting_out
             octaves = jnp.where(is_thrown, jnp.maximum(octaves, 1), octaves)

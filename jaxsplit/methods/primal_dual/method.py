@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.core.inputs import POSITIVE
-from jaxsplit.core.numerics import add_scaled, positive_or, real_scalar, short_sum
+from jaxsplit.core.numerics import add_scaled, real_scalar
 from jaxsplit.core.pytree import Given, parameter
 from jaxsplit.methods.primal_dual.balance import Balance, PrimalAndDuals
 from jaxsplit.methods.primal_dual.parts import Parts
@@ -99,8 +99,7 @@ class PrimalDual(Method[Composite, _Memory, _Setup]):
             sigmas = 1 / (self.balance * jnp.sqrt(jnp.max(gains, 1)))
         elif state.memory.balance is not None:
             sigmas *= state.memory.balance.factors
-        stiffness = short_sum(sigmas[:, None] * gains) + curvature
-        return 1 / positive_or(stiffness, jnp.max(stiffness)), sigmas
+        return 1 / (jnp.sum(sigmas[:, None] * gains, 0) + curvature), sigmas
 
     def step(self, problem: Composite, state: _State) -> _State:
         parts, (tau, sigmas) = Parts.of(problem), self.step_sizes(state)

@@ -87,7 +87,11 @@ class Parts(NamedTuple):
             ]
             return sum(A is not None for A in row) * jnp.array(squares, x.real.dtype)
 
-        return jnp.stack([of_row(K) for _, K in self.blocks])
+        gains = jnp.stack([of_row(K) for _, K in self.blocks])
+        if self.shapes is None:
+            return gains
+        # A block that no K touches takes the shortest step.
+        return jnp.where(jnp.any(gains, 0), gains, jnp.max(gains, 1, keepdims=True))
 
     def prox(self, vs: list[Array], steps: Array) -> tuple[list[Array], list[Array]]:
         """Of h and the quadratics, and the subgradient of h there."""
