@@ -182,8 +182,8 @@ def test_remote_bounds_hide_neither_a_contradiction_nor_a_ray(make, dtype, seed)
     assert SAYS.get(int(sol.status), case.verdict) == case.verdict
 
 
-@pytest.mark.parametrize("seed", [71, 157], ids=["repeated rows", "infeasible"])
-def test_huge_multipliers_that_cancel_excuse_nothing_in_float32(seed):
+@pytest.mark.parametrize("seed", [71, 157, 602], ids=["repeated rows", "infeasible", "flat face"])
+def test_huge_terms_that_cancel_excuse_nothing_in_float32(seed):
     case = planted.program(
         planted.Draw(np.random.default_rng([0, seed]), *SHAPES[0], "f4", 0, True)
     )

@@ -14,7 +14,7 @@ from jaxsplit.core.numerics import all_finite, max_abs, real_scalar, short_sum
 from jaxsplit.core.pytree import nodes, static
 from jaxsplit.methods.interior_point import certificates, sizes
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
-from jaxsplit.methods.interior_point.polish import polished, rests_on_rounding
+from jaxsplit.methods.interior_point.polish import afresh, polished
 from jaxsplit.methods.interior_point.progress import Progress
 from jaxsplit.methods.interior_point.sizes import Sizes
 from jaxsplit.methods.interior_point.start import first_iterate
@@ -163,8 +163,9 @@ class InteriorPoint(Method[Problem, _Memory, _Setup]):
         old, setup, no = state.memory, state.setup, jnp.asarray(False)
         guess = ActiveGuess(old.iterate.x, old.iterate.u, old.at_bound)
         guess = guess if setup.guess is None else select(old.is_warm, setup.guess, guess)
-        # Large multipliers may also be needed, so every other polish keeps them.
-        is_afresh = rests_on_rounding(setup.pieces, guess, state.rounding) & ~old.was_afresh
+        # What is large may also be needed, so every other polish keeps it.
+        zeroed, has_drifted = afresh(setup.pieces, guess, state.rounding)
+        guess = select(is_afresh := has_drifted & ~old.was_afresh, zeroed, guess)
         point, is_sound = polished(
             setup.pieces, guess, old.controls.sizes, state.rounding, is_afresh
         )

@@ -14,7 +14,7 @@ from jaxsplit.core.control import blank, repeat, run_if, select
 from jaxsplit.core.numerics import all_finite, epsilon, max_abs, real_scalar, short_sum
 from jaxsplit.linear.equilibration import power_of_two
 from jaxsplit.methods.interior_point.pieces import ActiveGuess, Pieces
-from jaxsplit.methods.interior_point.sizes import GAP, Sizes, curvatures, shows_costs
+from jaxsplit.methods.interior_point.sizes import GAP, Sizes, shows_costs
 from jaxsplit.methods.interior_point.system import Regularization, factorize, terms_of
 from jaxsplit.operators import entries
 from jaxsplit.problems.state import Point
@@ -22,8 +22,8 @@ from jaxsplit.problems.state import Point
 _MAX_STEPS = 8
 _FEW_CHANGES = 20  # of the active set: with more, interior steps find it sooner
 _SETTLED = 0.4  # a power of one rounding: Newton's next move is about the square of this one
-_MOVED = 1e-5  # of x, by rounding: less would polish more programs twice
-_SETTLING = 2  # steps in which multipliers grow from zero, before their signs count
+_SHOWS = 1e-5  # of the data, in rounding: less would polish more programs twice
+_SETTLING = 2  # steps from zero, before the active set may change
 _VANISHED = 1e-7  # of the last x: about what the regularization leaves of it
 
 
@@ -38,22 +38,29 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def rests_on_rounding(pieces: Pieces, guess: ActiveGuess, rounding: float | None) -> Array:
-    """Whether its multipliers cancel so far that the rounding of dependent rows moves x."""
-    newton, (x, u, _) = pieces.newton, guess
+def afresh(pieces: Pieces, guess: ActiveGuess, rounding: float | None) -> tuple[ActiveGuess, Array]:
+    """With zeros for what has drifted so far that rounding shows; and whether anything has.
+
+    Multipliers drift on dependent rows, and x on a flat face. From zero, steps find the least.
+    """
+    newton, (x, u, at_bound), rounding = pieces.newton, guess, rounding or epsilon(guess.x)
+    (flattest, steepest), length = newton.curvature, max_abs(x)
     sizes = entries.magnitudes(newton.form.K, x)
     summands = newton.columns * sizes.adjoint(jnp.abs(short_sum(u)) / newton.rows)
-    curvature = curvatures(pieces, x)
-    own = curvature * max_abs(x) + jnp.abs(newton.gradient(x))
-    return jnp.any((curvature > 0) & ((rounding or epsilon(x)) * summands > _MOVED * own))
+    own = steepest * length + jnp.abs(pieces.costs)
+    cancels = (steepest > 0) & jnp.any(summands > _SHOWS / rounding * own)
+    u = pieces.cones.put(jnp.where(cancels, 0, u), pieces.cones.of(u))
+    if pieces.cones or not newton.form.is_quadratic:
+        return ActiveGuess(x, u, at_bound), cancels
+    held_to = max_abs(jnp.where(pieces.is_loose(at_bound), pieces.center, 0))
+    is_far = (flattest == 0) & (length > _SHOWS / rounding * held_to) & (held_to > 0)
+    return ActiveGuess(jnp.where(is_far, 0, x), u, at_bound), cancels | is_far
 
 
 def polished(
     pieces: Pieces, guess: ActiveGuess, sizes: Sizes, rounding: float | None, is_afresh: Array
 ) -> tuple[Point, Array]:
-    """And whether it is worth a check. Afresh, it finds the least multipliers that will do."""
-    kept = pieces.cones.put(jnp.zeros_like(guess.u), pieces.cones.of(guess.u))
-    guess = guess._replace(u=jnp.where(is_afresh, kept, guess.u))
+    """And whether it is worth a check."""
     is_curved = bool(pieces.cones) or not pieces.newton.form.is_quadratic
 
     def advance(old: _Carry) -> _Carry:
