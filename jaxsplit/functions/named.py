@@ -23,9 +23,6 @@ class BlockSum(SeparableSum):
 
     shape = property(lambda self: (sum(map(size_of, self.shapes)),))
 
-    def zero_thresholds(self, like: Array) -> Array:
-        return join_flat([h.zero_thresholds(block) for h, block in self.each(like)])
-
     def _with_steps(self, v: Array, step: Numeric) -> Iterable[tuple[PyTree, ...]]:
         """Separable functions may be given one for each entry."""
         return (

@@ -132,6 +132,9 @@ class SeparableSum(Function):
     def violation(self, x: Array, other_gradient: Array, scale: Array) -> Array:
         return join_flat([h.violation(*own) for h, *own in self.each(x, other_gradient, scale)])
 
+    def zero_thresholds(self, like: Array) -> Array:
+        return join_flat([h.zero_thresholds(piece) for h, piece in self.each(like)])
+
     def held_to(self, x: Array) -> Array:
         return join_flat([h.held_to(piece) for h, piece in self.each(x)])
 

@@ -170,3 +170,10 @@ def test_one_nan_among_many_entries_is_seen(K):
     problem = js.Composite(f, js.L1(0.1), K)
     sol = jax.jit(lambda x: js.solve(problem, start=x, max_steps=50))(0 * spoilt)
     assert sol.status == js.Status.NON_FINITE
+
+
+def test_where_no_constraint_binds_the_weights_give_the_multipliers_a_size():
+    rng = np.random.default_rng(0)
+    A, b = np.c_[rng.standard_normal((30, 4)), np.ones(30)], 100 + rng.standard_normal(30)
+    sol = js.solve(js.L1([1, 1, 1, 1, 0]) + js.L2Ball(20.0).of(A, b))
+    assert not sol.x[:4].any() and np.linalg.norm(A @ sol.x - b) <= 20

@@ -32,11 +32,11 @@ MODELS = {
     ),
     "cones": (
         js.L1(5.0).on("w")
-        + js.L2Ball(60.0).on("e")
+        + js.L2Ball(45.0).on("e")
         + js.Equal().of({"w": A, "c": ONES, "e": 1}, B),
         "InteriorPoint",
         5 * cp.norm1(w),
-        [MISFIT == 0, cp.norm(e) <= 60],
+        [MISFIT == 0, cp.norm(e) <= 45],
     ),
 }
 
