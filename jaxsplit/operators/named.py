@@ -30,8 +30,10 @@ class BlockRow(Operator):
     is_dense = property(lambda self: any(A.is_dense for A in self.operators))
 
     def check(self) -> None:
-        if len({A.out_shape for A in self.operators} - {None}) > 1:
-            found = ", ".join(f"{A.out_shape} from {k!r}" for k, A in self.items() if A.out_shape)
+        # Once it is laid out, only a block that is one number leaves its operator without a shape.
+        shapes = {k: A.out_shape or () for k, A in self.items() if A.out_shape or self.blocks}
+        if len(set(shapes.values())) > 1:
+            found = ", ".join(f"{shape} from {name!r}" for name, shape in shapes.items())
             raise ValueError(f"operators on blocks must produce one shape, got {found}")
 
     @property

@@ -150,6 +150,7 @@ MISTAKES = [
     (lambda: LASSO.on("u"), "acts on named blocks already"),
     (lambda: LASSO({"w": np.zeros(12)}), r"dict with the blocks \['w', 'c'\]"),
     (lambda: js.L1(1.0).of({"u": A, "v": M}), r"one shape, got \(30,\) from 'u', \(6,\) from 'v'"),
+    (lambda: js.solve(js.L1(1.0).of({"w": A, "c": 1}), start={"c": 0}), r"\(\) from 'c'"),
     (lambda: js.L1(1.0).on(0), "names of blocks"),
 ]
 
