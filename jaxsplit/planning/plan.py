@@ -21,6 +21,7 @@ from jaxsplit.functions.smooth import on_matrix
 from jaxsplit.methods.admm import ADMM
 from jaxsplit.methods.guarded import GuardedADMM
 from jaxsplit.methods.interior_point.method import InteriorPoint
+from jaxsplit.methods.reweighted import ReweightedL1
 from jaxsplit.methods.shared.method import Method
 from jaxsplit.methods.shared.multiplier import Multiplier
 from jaxsplit.methods.shared.splitting import Splitting
@@ -177,7 +178,9 @@ def _split(
         found = trace(*splitting.as_composite(rows, losses_as_rows=is_interior))
         if is_interior or from_shapes(choice.prefers_interior_point, with_layout(found[0])):
             return found
-    problem, sources = splitting.as_composite(model, losses_as_rows=is_interior)
+    problem, sources = splitting.as_composite(
+        model, losses_as_rows=is_interior, keeps_penalty=isinstance(method, ReweightedL1)
+    )
     return trace(splitting.with_shape_kept(problem, model) if start is None else problem, sources)
 
 

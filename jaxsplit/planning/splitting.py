@@ -28,17 +28,22 @@ from jaxsplit.problems.equality import EqualityConstrained
 from jaxsplit.problems.two_block import TwoBlock
 
 
-def as_composite(model: Function, losses_as_rows: bool = False) -> tuple[Composite, Sources]:
+def as_composite(
+    model: Function, losses_as_rows: bool = False, keeps_penalty: bool = False
+) -> tuple[Composite, Sources]:
     """Gather the smooth terms, merge those whose joint prox is known, and stack the rest."""
-    f, g, K = _arranged(model, by_kind(model, losses_as_rows))
+    f, g, K = _arranged(model, by_kind(model, losses_as_rows), keeps_penalty)
     return Composite(f.h, g.h, K), Sources(terms_of(model), (("f", f.recipe), ("g", g.recipe)))
 
 
-def _arranged(model: Function, parts: Parts) -> tuple[Part, Part, Operator | None]:
+def _arranged(
+    model: Function, parts: Parts, keeps_penalty: bool
+) -> tuple[Part, Part, Operator | None]:
     quadratics, smooth, direct, mapped = parts
     if not mapped and len(direct) <= 1:
         g = direct[0] if direct else made(Zero)
-        if len(smooth) == 1 and as_fit(smooth[0].h) and isinstance(g.h, Separable):
+        is_fit = len(smooth) == 1 and as_fit(smooth[0].h) and isinstance(g.h, Separable)
+        if is_fit and not keeps_penalty:
             return smooth[0], merging.folded(g, quadratics), None  # keeps a working set
         return parts.all_smooth(), g, None
 

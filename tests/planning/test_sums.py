@@ -170,3 +170,9 @@ def test_a_matrix_without_rows_is_no_constraint():
         f + js.Box(0, empty)
     with pytest.raises(ValueError, match="A has no rows"):
         js.Equal().of(none, [1.0])
+
+
+def test_a_ridge_stays_out_of_a_penalty_that_is_to_be_reweighted():
+    model = js.Smooth(jnp.sum).of(np.eye(2)) + js.SquaredDistance(0.0) + js.LogSum(1.0, 0.5)
+    assert "g       LogSum(1, 0.5)" in js.explain(model, js.ReweightedL1())
+    assert "WorkingSet" in js.explain(model)
