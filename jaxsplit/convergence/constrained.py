@@ -91,11 +91,14 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
             ordinary = jnp.where(is_curved, slope.curved, slope.flat)
             size = within(v.terms, ordinary, 0 if v.is_fit else v.terms)
             size = v.other_gradient + h.pooled(size / v.unit) * v.unit
-            # An entry with a centre of its own moves by its error over its curvature. So it borrows
-            # no size and little rounding, which outliers or cancelling multipliers may have raised.
-            own = v.other_gradient + v.own_terms + v.curvature * length.with_offset
-            own = jnp.where(is_curved & (v.cost > 0), own, jnp.inf)
-            size = jnp.minimum(size, own)
+            spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
+            rounded = v.terms + slope.with_offset * (spreads_rounding or floor)
+            if not v.is_slack:
+                # An entry with a centre of its own moves by its error over its curvature. So it
+                # borrows little, which outliers or cancelling multipliers may have raised.
+                own = v.other_gradient + v.own_terms + v.curvature * length.with_offset
+                own = jnp.where(is_curved & (v.cost > 0), own, jnp.inf)
+                size, rounded = jnp.minimum(size, own), jnp.minimum(rounded, own / rounding**0.5)
             error = v.unit * h.violation(point, other_gradient, v.terms / v.unit)
             if (products := h.complementarity(point, other_gradient)) is not None:
                 # Where a cone's row and multiplier both vanish, the error falls only like the root
@@ -103,9 +106,7 @@ def constrained_test(problem: Problem, start: State, tol: Numeric, least: float)
                 instead = size * share(products, product_share(error) * product)
                 gap += jnp.sum(jnp.where(instead < error, products, 0))
                 error = jnp.fmin(error, instead)
-            spreads_rounding = not (v.is_slack or h.has_diagonal_hessian())
-            rounded = v.terms + slope.with_offset * (spreads_rounding or floor)
-            residuals.append(worst(error, jnp.minimum(rounded, own / rounding**0.5), size))
+            residuals.append(worst(error, rounded, size))
             if not v.is_slack:
                 span = jnp.maximum(v.point, divide(v.other_gradient, v.curvature))
                 span = within(span, jnp.where(is_curved, length.curved, length.flat), v.point)

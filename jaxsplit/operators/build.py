@@ -42,15 +42,15 @@ def as_operator(value: Input, name: str = "A") -> Operator:
     """
     if isinstance(value, Operator):
         return value
-    if isinstance(value, Mapping):
+    # Asked of the type, because a data frame's columns are attributes too.
+    from_scipy, from_jax = hasattr(type(value), "tocsc"), hasattr(type(value), "nse")
+    if isinstance(value, Mapping) and not from_scipy:  # one of SciPy's formats may be a dict
         if not value or not all(isinstance(key, str) for key in value):
             raise TypeError(f"{name} is a dict, so it must map the names of blocks to operators")
         parts = tuple(as_operator(part, f"{name}[{key!r}]") for key, part in value.items())
         if any(part.in_shape == NAMED for part in parts):
             raise TypeError(f"{name} has a dict within a dict; blocks have no blocks of their own")
         return BlockRow(parts, tuple(value))
-    # Asked of the type, because a data frame's columns are attributes too.
-    from_scipy, from_jax = hasattr(type(value), "tocsc"), hasattr(type(value), "nse")
     if callable(value):
         raise TypeError(f"{name} is a function; wrap it as MatrixFree(fn, shape)")
     if not (from_scipy or from_jax):
