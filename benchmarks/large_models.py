@@ -188,7 +188,7 @@ def generalised_variation():
 
     @jax.jit
     def loop(steps, tau=0.015):
-        """Chambolle and Pock's steps, with the best of τ = 0.003, 0.01, 0.015, 0.02 and 0.03."""
+        """Chambolle and Pock's steps. Of τ = 0.003, 0.01 and 0.03 the last two do best."""
         sigma, v = 1 / (12 * tau), jnp.zeros(edges.out_shape, noisy.dtype)
 
         def within(p, radius):
