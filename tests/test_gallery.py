@@ -13,8 +13,14 @@ import jaxsplit as js
 from benchmarks import gallery_models
 
 NAMES = re.findall(r'^    "(.*)": lambda w', gallery_models.PAGE.read_text(), re.MULTILINE)
-# One for each kind of default.
-OPTIMISED = {"Cox lasso", "SLOPE", "trend filter, order 2", "total generalised variation"}
+# At least one for each kind of default.
+OPTIMISED = {
+    "Poisson lasso",
+    "Cox lasso",
+    "SLOPE",
+    "trend filter, order 2",
+    "total generalised variation",
+}
 EXHAUSTIVE = pytest.mark.exhaustive
 H = 1e-4
 
