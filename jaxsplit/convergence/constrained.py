@@ -39,12 +39,12 @@ _CANCELLED_COSTS = 4  # the most by which the rows' costs may exceed their sum
 
 
 def constrained_test(problem: Problem, start: State, tol: Numeric, least: float) -> Test:
-    found = scales(problem.blocks(start.x, start.y, start.dual))
+    first_blocks = problem.blocks(start.x, start.y, start.dual)
+    found = scales(first_blocks)
     row_unit, floor, rounding = found.units.rows, floor_share(start.x), rounding_share(start.x)
     per_row = jnp.where(found.is_reached, 1 / row_unit, 0)
     # Among an image's pixels, which share their unit, some always lag far behind the rest.
-    K = problem.blocks(start.x, start.y, start.dual)[0].K
-    is_image = entries.has_grid(K) or has_filters(problem)
+    is_image = entries.has_grid(first_blocks[0].K) or has_filters(problem)
     peak_ratio = min(math.sqrt(start.x.size) / 16, 32) if is_image else 1
     at_start = (at_zero(h, start.x) for h in summands(problem.f) if isinstance(h, LinearModel))
     fits = [rows * target**2 for _, rows, target in at_start]

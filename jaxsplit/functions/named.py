@@ -70,10 +70,6 @@ class _Either(Separable):
     def _each(self, ask: Callable[[Separable], PyTree]) -> PyTree:
         return select(self.is_first, ask(self.first), ask(self.second))
 
-    def _listed(self, first: list[PyTree], second: list[PyTree], filler: PyTree) -> list[PyTree]:
-        pairs = itertools.zip_longest(first, second, fillvalue=filler)
-        return [select(self.is_first, *pair) for pair in pairs]
-
     def entries(self, x: Array) -> Array:
         return self._each(lambda h: h.entries(x))
 
@@ -103,7 +99,10 @@ class _Either(Separable):
 
     def pieces(self) -> list[Piece] | None:
         first, second = self.first.pieces(), self.second.pieces()
-        return None if first is None or second is None else self._listed(first, second, Piece(0, 0))
+        if first is None or second is None:
+            return None
+        pairs = itertools.zip_longest(first, second, fillvalue=Piece(0, 0))
+        return [select(self.is_first, *pair) for pair in pairs]
 
     def heavier(self, factor: Numeric) -> Self:
         return self.replace(first=self.first.heavier(factor), second=self.second.heavier(factor))
